@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCE := core/ropewalk $(wildcard plugins/*/ropewalk_*/)
+PACKAGES := $(filter-out %.egg-info/,$(SOURCE))
+
+.PHONY: install demo run test lint test-install bench wheels clean
+
+install: .venv/installed
+
+.venv/installed: setup.py setup.cfg core/setup.cfg $(wildcard plugins/*/setup.cfg)
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	touch $@
+
+demo: install
+	$(BIN)/ropewalk demo --dir var/demo
+
+run: install
+	$(BIN)/ropewalk run -c etc/ropewalk.yaml --state-dir var
+
+test: install
+	$(BIN)/pytest -n 2 $(ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy $(PACKAGES)
+	$(BIN)/lint-imports
+
+test-install: install
+	$(BIN)/tox -e wheel,git,parts
+
+bench: install
+	$(BIN)/python bench/run.py $(ARGS)
+
+wheels: install
+	for part in . core plugins/*/; do $(BIN)/python -m build --outdir dist $$part || exit 1; done
+
+clean:
+	rm -rf .venv .tox build dist *.egg-info core/*.egg-info plugins/*/*.egg-info

@@ -1,0 +1,95 @@
+"""The measurements that every format shares."""
+
+import gc
+import multiprocessing
+import sqlite3
+import tempfile
+import time
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from ropewalk.chunks import Chunk
+from ropewalk.decoding import Decoder
+from ropewalk.delivery.courier import MAX_BATCH
+from ropewalk.framing import Origin
+from ropewalk.testing import Appliance
+from ropewalk.unpacking import BLOCK
+
+
+def best_cpu_seconds(work, runs=3):
+    times = []
+    for _ in range(runs):
+        gc.collect()
+        began = time.process_time()
+        work()
+        times.append(time.process_time() - began)
+    return min(times)
+
+
+def to_arrow(format, data, name="bench"):
+    """Frames and decodes in blocks and batches of the daemon's sizes, and returns the count of rows."""
+    framer, decoder = format.framer(Origin(name)), Decoder(lambda _: format)
+    rows, chunks, size = 0, [], 0
+    for at in range(0, len(data), BLOCK):
+        last = at + BLOCK >= len(data)
+        for piece in framer.feed(data[at : at + BLOCK]) + (framer.finish() if last else []):
+            chunks.append(Chunk("0" * 32, at + len(chunks), "bench", format.name, name, 0, piece))
+            size += len(piece.data)
+        if size >= MAX_BATCH or last:
+            decoded = decoder.decode(chunks)
+            assert not decoded.reasons, decoded.reasons
+            rows += sum(len(batch.rows) for batch in decoded.batches)
+            chunks, size = [], 0
+    return rows
+
+
+@contextmanager
+def running(case, sinks, **config):
+    with tempfile.TemporaryDirectory(prefix="ropewalk-bench-") as folder:
+        plugins = [*case.plugins, *(sink["type"] for sink in sinks.values())]
+        sources = {"in": case.source(Path(folder))}
+        with Appliance(Path(folder), plugins=plugins, sources=sources, sinks=sinks, **config) as box:
+            box.start().settle()
+            yield box
+
+
+def through(case, box):
+    """Seconds from the first byte until the journal has it all, and until every sink has.
+
+    The peer is a process of its own, with its bytes made beforehand.
+    """
+    peer = multiprocessing.get_context("fork").Process(target=case.send, args=[box])
+    began = time.perf_counter()
+    peer.start()
+    box.wait_for(lambda status: status["journal"]["records"] >= case.count, 600)
+    if case.acknowledged:
+        peer.join()
+    journalled = time.perf_counter() - began
+    status = box.settle(case.count, 600)
+    stored = time.perf_counter() - began
+    peer.join()
+    assert peer.exitcode == 0
+    assert not any(sink["rejects"] for sink in status["sinks"].values()), status
+    return journalled, stored
+
+
+def bare_insert(path):
+    """Seconds that `executemany` takes for the rows of this database, with the rows ready as tuples.
+
+    It gets the same tables and settings, and one transaction for each 100,000 rows.
+    """
+    seconds = 0
+    with closing(sqlite3.connect(path)) as source, closing(sqlite3.connect(path.with_name("bare.db"))) as db:
+        db.executescript(
+            "PRAGMA page_size = 16384; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -32768"
+        )
+        query = "SELECT name, sql FROM sqlite_master WHERE type = 'table' AND name NOT GLOB '_ropewalk*'"
+        for name, sql in source.execute(query).fetchall():
+            db.execute(sql)
+            found = source.execute(f'SELECT * FROM "{name}"')
+            while rows := found.fetchmany(100_000):
+                began = time.perf_counter()
+                with db:
+                    db.executemany(f'INSERT INTO "{name}" VALUES ({",".join("?" * len(rows[0]))})', rows)
+                seconds += time.perf_counter() - began
+    return seconds

@@ -1,0 +1,59 @@
+"""Prints one table of speeds for all formats. Compare figures only within one run."""
+
+import argparse
+import importlib
+import os
+import platform
+import sqlite3
+from pathlib import Path
+
+from tabulate import tabulate
+
+from measure import bare_insert, best_cpu_seconds, running, through, to_arrow
+
+
+def all_cases():
+    modules = sorted(path.stem for path in Path(__file__).parent.glob("case_*.py"))
+    return {case.name: case for module in modules for case in importlib.import_module(module).CASES}
+
+
+def measured(case, steps):
+    def rate(seconds):
+        return f"{case.count / seconds / 1000:,.0f}"
+
+    row = {"format": case.name, "records": f"{case.count:,}"}
+    if "decode" in steps:
+        format = case.load()
+        assert to_arrow(format, case.data, case.file_name) >= case.count == case.plain()
+        plain = best_cpu_seconds(case.plain, runs=2)
+        ours = best_cpu_seconds(lambda: to_arrow(format, case.data, case.file_name))
+        row |= {"plain": rate(plain), "to Arrow": rate(ours), "/ plain": f"{plain / ours:.1f}"}
+    if "journal" in steps:
+        with running(case, {}) as box:
+            row["journal"] = rate(through(case, box)[0])
+    if "sqlite" in steps:
+        with running(case, {"db": {"type": "sqlite"}}) as box:
+            journalled, stored = through(case, box)
+            box.stop()
+            bare = bare_insert(box.state_dir / "records.db")
+        row |= {"with a sink": rate(journalled), "bare insert": rate(bare), "to SQLite": rate(stored)}
+        row["/ bare"] = f"{bare / stored:.2f}"
+    return row
+
+
+def main():
+    cases, steps = all_cases(), ["decode", "journal", "sqlite"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("formats", nargs="*", metavar="FORMAT", help=f"of: {', '.join(cases)}")
+    parser.add_argument("--steps", default=",".join(steps))
+    parser.add_argument("--scale", type=float, default=1, help="multiplies the count of records")
+    arguments = parser.parse_args()
+    rows = [measured(cases[name](arguments.scale), arguments.steps.split(",")) for name in arguments.formats or cases]
+    print(
+        f"Thousand records a second; {os.cpu_count()} cores, Python {platform.python_version()}, SQLite {sqlite3.sqlite_version}\n"
+    )
+    print(tabulate(rows, "keys", "github", disable_numparse=True, stralign="right"))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,129 @@
+"""All that a plugin may import. What is here keeps working in every later release."""
+
+from ropewalk import arrays
+from ropewalk.arrays import Bytes, Ints, Mask
+from ropewalk.chunks import Chunk, Piece
+from ropewalk.clock import Backoff, Clock
+from ropewalk.errors import Corrupt, RopewalkError, Unavailable, Unwritable
+from ropewalk.formats import Format
+from ropewalk.framing import Framer, LengthFramer, Memory, Origin
+from ropewalk.hookspecs import hookimpl
+from ropewalk.layout import kinds
+from ropewalk.layout.fields import Blob, Field, Int, Pad
+from ropewalk.layout.groups import Group, Layout, Reading, Repeat
+from ropewalk.layout.text import to_bytes, to_text
+from ropewalk.names import COMMON_COLUMNS, Namer, fingerprint, safe_name
+from ropewalk.net.connection import Closed, Connection
+from ropewalk.net.network import Listener, Network, PortInUse
+from ropewalk.net.options import NetOptions, TlsOptions
+from ropewalk.options import (
+    Address,
+    Count,
+    Duration,
+    Endpoint,
+    Existing,
+    Integer,
+    Location,
+    Many,
+    Options,
+    Period,
+    Secret,
+    Size,
+)
+from ropewalk.output import Output
+from ropewalk.records import Records
+from ropewalk.registry import API_VERSION
+from ropewalk.simulators import Simulator
+from ropewalk.sinks.base import Overview, Sink, SinkContext, SinkOptions
+from ropewalk.sinks.columns import ColumnMap
+from ropewalk.sinks.files import FileOptions, FileSink, FileWriter
+from ropewalk.sinks.values import json_text, json_values, sql_values
+from ropewalk.sources import Source, SourceContext
+from ropewalk.stats import Stats
+from ropewalk.storage import transaction
+from ropewalk.tables import CODED, TIME, Batch, Table, column, note_of
+from ropewalk.textfile import read_text, read_xml
+from ropewalk.unpacking import blocks
+
+__all__ = [
+    "API_VERSION",
+    "CODED",
+    "COMMON_COLUMNS",
+    "TIME",
+    "Address",
+    "Backoff",
+    "Batch",
+    "Blob",
+    "Bytes",
+    "Chunk",
+    "Clock",
+    "Closed",
+    "ColumnMap",
+    "Connection",
+    "Corrupt",
+    "Count",
+    "Duration",
+    "Endpoint",
+    "Existing",
+    "Field",
+    "FileOptions",
+    "FileSink",
+    "FileWriter",
+    "Format",
+    "Framer",
+    "Group",
+    "Int",
+    "Integer",
+    "Ints",
+    "Layout",
+    "LengthFramer",
+    "Listener",
+    "Location",
+    "Many",
+    "Mask",
+    "Memory",
+    "Namer",
+    "NetOptions",
+    "Network",
+    "Options",
+    "Origin",
+    "Output",
+    "Overview",
+    "Pad",
+    "Period",
+    "Piece",
+    "PortInUse",
+    "Reading",
+    "Records",
+    "Repeat",
+    "RopewalkError",
+    "Secret",
+    "Simulator",
+    "Sink",
+    "SinkContext",
+    "SinkOptions",
+    "Size",
+    "Source",
+    "SourceContext",
+    "Stats",
+    "Table",
+    "TlsOptions",
+    "Unavailable",
+    "Unwritable",
+    "arrays",
+    "blocks",
+    "column",
+    "fingerprint",
+    "hookimpl",
+    "json_text",
+    "json_values",
+    "kinds",
+    "note_of",
+    "read_text",
+    "read_xml",
+    "safe_name",
+    "sql_values",
+    "to_bytes",
+    "to_text",
+    "transaction",
+]

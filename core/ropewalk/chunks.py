@@ -1,0 +1,132 @@
+"""Raw records on their way: a piece leaves a framer, and becomes a chunk when the journal numbers it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import msgpack
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ropewalk.tables import Table
+
+MAX_RECORDS = 1 << 20
+"""Records in one chunk. A record id has five hex digits for the position."""
+
+_VERSION = 1
+
+
+def pack(value: Any) -> bytes:
+    packed: bytes = msgpack.packb(value)
+    return packed
+
+
+def unpack(data: bytes) -> Any:
+    return msgpack.unpackb(data, strict_map_key=False)
+
+
+@dataclass
+class Piece:
+    """Whole records, back to back, with all that is needed to decode them."""
+
+    data: bytes
+    sizes: ArrayLike | None = None
+    """The size of each record. None: `count` records of one size."""
+    context: Mapping[str, Any] = field(default_factory=dict)
+    """Anything that msgpack can hold."""
+    offset: int = 0
+    """Where the first record starts in its stream or file."""
+    count: int = 1
+    offsets: ArrayLike | None = None
+    """Where each record starts, if they were not back to back there."""
+    reject: str | None = None
+    """Why these bytes are not records."""
+    is_note: bool = False
+    stream: str | None = None
+    mark: int = 0
+    """With `stream`, lets the source read this piece back later: see `SourceContext.chunks`."""
+
+    def __post_init__(self) -> None:
+        if self.sizes is not None:
+            self.sizes = np.asarray(self.sizes, "<u4")
+            self.count = len(self.sizes)
+        if not 0 < self.count <= MAX_RECORDS:
+            raise ValueError(f"a piece holds 1 to {MAX_RECORDS} records, not {self.count}")
+
+    @classmethod
+    def note(cls, table: Table, /, **row: Any) -> Self:
+        """A row that the source itself has to tell, such as a gap. Times are integers in their column's unit."""
+        context = {"table": table.name, "schema": table.schema.serialize().to_pybytes()}
+        return cls(pack(row), context=context, is_note=True)
+
+    @property
+    def is_data(self) -> bool:
+        return self.reject is None and not self.is_note
+
+
+@dataclass
+class Chunk:
+    """A piece with its identity. It decodes with no other chunk."""
+
+    journal: str
+    number: int
+    source: str
+    format: str
+    origin: str
+    received: int
+    """Milliseconds since 1970."""
+    piece: Piece
+
+    @property
+    def id(self) -> str:
+        return f"{self.journal[-15:]}-{self.number:010x}"
+
+    def sizes(self) -> NDArray[np.int64]:
+        piece = self.piece
+        if piece.sizes is None:
+            return np.full(piece.count, len(piece.data) // piece.count, np.int64)
+        return np.asarray(piece.sizes, np.int64)
+
+    def offsets(self) -> NDArray[np.int64]:
+        if self.piece.offsets is not None:
+            return np.asarray(self.piece.offsets, np.int64)
+        sizes = self.sizes()
+        return self.piece.offset + np.cumsum(sizes) - sizes
+
+    def head(self) -> bytes:
+        """Everything but the number and the data, as it is stored."""
+        piece = self.piece
+        return pack(
+            {
+                "version": _VERSION,
+                "journal": self.journal,
+                "source": self.source,
+                "format": self.format,
+                "origin": self.origin,
+                "received": self.received,
+                "context": piece.context,
+                "offset": piece.offset,
+                "count": piece.count,
+                "sizes": None if piece.sizes is None else np.asarray(piece.sizes, "<u4").tobytes(),
+                "offsets": None if piece.offsets is None else np.asarray(piece.offsets, "<i8").tobytes(),
+                "reject": piece.reject,
+                "note": piece.is_note,
+            }
+        )
+
+    @classmethod
+    def restore(cls, number: int, head: bytes, data: bytes) -> Self:
+        kept = unpack(head)
+        if kept["version"] > _VERSION:
+            raise ValueError(f"chunk {number} has format {kept['version']}, from a later ropewalk")
+        piece = Piece(
+            data,
+            sizes=None if kept["sizes"] is None else np.frombuffer(kept["sizes"], "<u4"),
+            context=kept["context"],
+            offset=kept["offset"],
+            count=kept["count"],
+            offsets=None if kept["offsets"] is None else np.frombuffer(kept["offsets"], "<i8"),
+            reject=kept["reject"],
+            is_note=kept["note"],
+        )
+        return cls(kept["journal"], number, kept["source"], kept["format"], kept["origin"], kept["received"], piece)

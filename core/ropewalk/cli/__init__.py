@@ -1,0 +1,176 @@
+"""The `ropewalk` command. Each subcommand imports what it needs when it runs, so that `--help` is quick."""
+
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from ropewalk import __version__
+from ropewalk.errors import RopewalkError
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+_PATH = click.Path(path_type=Path)
+_SYSTEM_CONFIG = Path("/etc/ropewalk/ropewalk.yaml")
+
+
+def _configured(command: Command) -> Command:
+    state = click.option("--state-dir", type=_PATH, help="Use this in place of the file's state_dir.")
+    config = click.option(
+        "-c",
+        "--config",
+        type=_PATH,
+        default=_SYSTEM_CONFIG,
+        envvar="ROPEWALK_CONFIG",
+        metavar="FILE",
+        help=f"The configuration. Default: $ROPEWALK_CONFIG, or {_SYSTEM_CONFIG}.",
+    )
+    return config(state(command))
+
+
+_pairs = click.option("-o", "--option", "pairs", multiple=True, metavar="KEY=VALUE", help="An option of the format.")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="ropewalk")
+def cli() -> None:
+    """Collects telecom measurement and usage records, and stores each once, as typed rows."""
+
+
+@cli.command()
+@_configured
+def run(config: Path, state_dir: Path | None) -> None:
+    """Run the collector in the foreground.
+
+    SIGTERM stops it cleanly, and SIGHUP reloads the configuration.
+    """
+    from ropewalk import logs
+    from ropewalk.config.model import Config
+    from ropewalk.daemon import Daemon
+
+    logs.set_up()
+    sys.exit(Daemon(lambda: Config.load(config, state_dir)).run())
+
+
+@cli.command()
+@_configured
+def check(config: Path, state_dir: Path | None) -> None:
+    """Validate the configuration and the files that it names."""
+    from ropewalk import logs
+    from ropewalk.config.model import Config
+
+    logs.set_up(stamped=False)
+    loaded = Config.load(config, state_dir)
+    loaded.load_formats()
+    click.echo(f"{config} is valid")
+    for kind, entries in (("source", loaded.sources), ("sink", loaded.sinks)):
+        for name, entry in entries.items():
+            click.echo(f"  {kind} {name}: {entry.type.name}")
+
+
+@cli.command()
+@_configured
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def status(config: Path, state_dir: Path | None, as_json: bool) -> None:
+    """Show sources, peers, rejects and each sink's lag.
+
+    The status is 3 if the daemon is not running.
+    """
+    from ropewalk.cli.status import show_status
+
+    sys.exit(show_status(config, state_dir, as_json))
+
+
+@cli.command()
+@click.argument("format")
+@click.argument("files", nargs=-1, type=click.Path(exists=True, dir_okay=False, allow_dash=True))
+@_pairs
+@click.option("--to", "sink", default="jsonl", metavar="SINK", help="The sink to write with. Default: jsonl.")
+@click.option("--out", type=_PATH, help="The file or folder to write. Default: standard output.")
+@click.option("-s", "--sink-option", "sink_pairs", multiple=True, metavar="KEY=VALUE", help="An option of the sink.")
+def decode(
+    format: str,
+    files: tuple[str, ...],
+    pairs: tuple[str, ...],
+    sink: str,
+    out: Path | None,
+    sink_pairs: tuple[str, ...],
+) -> None:
+    """Decode files or recorded streams, with no configuration.
+
+    Gzip is told by content. With no file, or with -, standard input is read. The status is 1 if anything was rejected.
+    """
+    from ropewalk.cli.decode import decode_files
+
+    sys.exit(decode_files(format, files, pairs, sink, out, sink_pairs))
+
+
+@cli.command(context_settings={"ignore_unknown_options": True, "help_option_names": []})
+@click.argument("arguments", nargs=-1, type=click.UNPROCESSED, metavar="FORMAT [OPTIONS]")
+def simulate(arguments: tuple[str, ...]) -> None:
+    """Play the other end of a format, live or into files."""
+    from ropewalk.cli.simulate import simulate_format
+
+    simulate_format(arguments)
+
+
+@cli.command()
+@click.option("--dir", "folder", type=_PATH, help="Where to keep its files. Default: a new temporary folder.")
+def demo(folder: Path | None) -> None:
+    """Run the collector against simulated peers, and show what arrived."""
+    from ropewalk.cli.demo import run_demo
+
+    run_demo(folder)
+
+
+@cli.command()
+@_configured
+@click.option("--sink", "sinks", multiple=True, metavar="NAME", help="Only this sink. Default: all.")
+@click.option("--since", metavar="TIME", help="Send again what arrived from this time on, or this long ago (2h).")
+@click.option("--until", metavar="TIME", help="Send again what arrived up to this time.")
+@click.option("--wait", default="10m", metavar="DURATION", help="How long to wait for the daemon. Default: 10m.")
+def replay(
+    config: Path, state_dir: Path | None, sinks: tuple[str, ...], since: str | None, until: str | None, wait: str
+) -> None:
+    """Decode rejects again, or send a stretch of the journal to a sink again.
+
+    It works with the daemon running or stopped. The status is 1 if rejects remain.
+    """
+    from ropewalk.cli.replay import replay_to_sinks
+
+    sys.exit(replay_to_sinks(config, state_dir, sinks, since, until, wait))
+
+
+@cli.group(invoke_without_command=True)
+@click.pass_context
+def plugins(context: click.Context) -> None:
+    """List the installed plugins."""
+    if context.invoked_subcommand is None:
+        from ropewalk.cli.plugins import list_plugins
+
+        list_plugins()
+
+
+@plugins.command("show")
+@click.argument("name")
+def show_plugin(name: str) -> None:
+    """Print a plugin's options as sample configuration."""
+    from ropewalk.cli.plugins import print_sample
+
+    print_sample(name)
+
+
+def main() -> None:
+    # Nothing here multiplies large matrices, and each idle BLAS thread costs start-up time and memory.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        cli(prog_name="ropewalk")
+    except RopewalkError as error:
+        from ropewalk.logs import printable
+
+        for line in str(error).split("\n"):
+            click.echo(f"error: {printable(line)}", err=True)
+        sys.exit(2)

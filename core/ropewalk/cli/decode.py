@@ -1,0 +1,112 @@
+"""`ropewalk decode`: files through a framer and the decoder to a sink, with no journal."""
+
+import hashlib
+import logging
+import os
+import select
+import signal
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+
+from tqdm import tqdm
+
+from ropewalk import logs
+from ropewalk.chunks import Chunk, Piece
+from ropewalk.cli.pairs import from_pairs
+from ropewalk.decoding import Decoder, TableFilter
+from ropewalk.errors import Corrupt, RopewalkError, Unavailable, Unwritable, explain
+from ropewalk.formats import Format
+from ropewalk.framing import Memory, Origin
+from ropewalk.layout.text import to_text
+from ropewalk.registry import Registry
+from ropewalk.sinks.base import Sink, SinkContext
+from ropewalk.unpacking import blocks
+
+log = logging.getLogger("ropewalk.decode")
+
+_BATCH = 2 << 20
+
+
+def _chunks(format: Format, path: str, memory: Memory, advance: Callable[[int], object]) -> Iterator[list[Chunk]]:
+    """A file's chunks, in batches. Their ids come from its name and first bytes, so they are the same each time."""
+    name = "stdin" if path == "-" else to_text(os.fsencode(path))
+    framer = format.framer(Origin(name, memory=memory))
+    journal, number, size = "", 0, 0
+    batch: list[Chunk] = []
+
+    def add(pieces: list[Piece], first: bytes = b"") -> None:
+        nonlocal journal, number, size
+        journal = journal or hashlib.sha256(name.encode() + first[:4096]).hexdigest()[:32]
+        for piece in pieces:
+            number, size = number + 1, size + len(piece.data)
+            batch.append(Chunk(journal, number, format.name, format.name, name, int(1000 * time.time()), piece))
+
+    with open(0 if path == "-" else path, "rb", buffering=0, closefd=path != "-") as file:
+
+        def read(limit: int) -> bytes:
+            data: bytes = file.read(limit)
+            advance(len(data))
+            return data
+
+        try:
+            for block in blocks(read):
+                add(framer.feed(block), block)
+                if framer.broken:
+                    log.warning("%s: not read beyond byte %d", name, framer.offset)
+                    break
+                if size >= _BATCH or not select.select([file], [], [], 0.05)[0]:
+                    yield batch
+                    batch, size = [], 0
+        except Corrupt as fault:
+            add([*framer.finish(orderly=False), Piece(b"", offset=framer.offset, reject=str(fault))])
+        else:
+            add(framer.finish())
+    yield batch
+
+
+def _sink(registry: Registry, name: str, out: Path | None, pairs: Sequence[str]) -> Sink:
+    sink: type[Sink] = registry.find("sinks", name)
+    if "path" not in sink.Options.model_fields:
+        raise RopewalkError(f"sink {name} writes no file, so decode cannot use it")
+    if out is None and not getattr(sink, "one_file", False):
+        raise RopewalkError(f"--to {name} needs --out")
+    return sink(from_pairs(sink.Options, pairs, {"path": out or "-"}), SinkContext(name, None, registry.views))
+
+
+def decode_files(
+    format_name: str, files: Sequence[str], pairs: Sequence[str], to: str, out: Path | None, sink_pairs: Sequence[str]
+) -> int:
+    logs.set_up(stamped=False)
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    registry = Registry()
+    format_type: type[Format] = registry.find("formats", format_name)
+    format = format_type(from_pairs(format_type.Options, pairs))
+    if not files and sys.stdin.isatty():
+        raise RopewalkError("give files to decode, or pipe them in")
+    if out and out.exists() and any(path != "-" and out.samefile(path) for path in files):
+        raise RopewalkError(f"{out} is both read and written")
+    sink = _sink(registry, to, out, sink_pairs)
+    decoder, memory, reasons = Decoder(lambda _: format, TableFilter(sink.options.tables)), Memory(), Counter[str]()
+    paths = format.in_order(list(dict.fromkeys(files))) or ["-"]
+    total = sum(os.stat(path).st_size for path in paths) if all(map(os.path.isfile, paths)) else None
+    # Rows on the same terminal would tear the bar.
+    hidden = not sys.stderr.isatty() or (out is None and sys.stdout.isatty())
+    try:
+        with closing(sink), tqdm(total=total, unit="B", unit_scale=True, disable=hidden) as progress:
+            sink.open()
+            for path in paths:
+                for chunks in _chunks(format, path, memory, progress.update):
+                    decoded = decoder.decode(chunks)
+                    reasons += decoded.reasons
+                    sink.write(decoded.batches, "")
+                    sink.flush(False)
+            sink.flush(True)
+    except (OSError, Unavailable, Unwritable) as error:
+        raise RopewalkError(explain(error)) from None
+    for reason, count in reasons.most_common(10):
+        log.error("%d rejected: %s", count, reason)
+    return 1 if reasons else 0

@@ -1,0 +1,94 @@
+"""`ropewalk replay`: leaves a request with each sink, and has the daemon's worker, or this process, serve it."""
+
+import time
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ropewalk import logs
+from ropewalk.config.model import Config
+from ropewalk.control import ask_status
+from ropewalk.delivery.courier import Courier, Retry
+from ropewalk.delivery.holds import Holds
+from ropewalk.delivery.worker import lock_of
+from ropewalk.errors import RopewalkError, explain
+from ropewalk.journal.store import Store
+from ropewalk.options import parse_duration
+from ropewalk.registry import did_you_mean
+
+
+def _milliseconds(text: str) -> int:
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        try:
+            return int(1000 * (time.time() - parse_duration(text)))
+        except ValueError:
+            raise RopewalkError(f"{text!r} is not a time; write 2026-03-14T23:45Z, or 2h for two hours ago") from None
+    return int(1000 * moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+
+
+def _serve_here(config: Config, name: str) -> None:
+    try:
+        with closing(Courier(config, name)) as courier:
+            busy = True
+            while busy:
+                with suppress(Retry):
+                    busy = courier.work(requests_only=True)
+    except Exception as error:
+        raise RopewalkError(f"sink {name}: {explain(error)}; the daemon will finish this replay") from error
+
+
+def _served(config: Config, name: str, request: dict[str, Any], patience: float) -> dict[str, Any]:
+    end = time.monotonic() + patience
+    with closing(Holds(config.state_dir, name)) as holds:
+        id = holds.ask(request)
+        while (result := holds.take_result(id)) is None:
+            status = ask_status(config.state_dir)
+            if status and name in status["sinks"]:
+                sink = status["sinks"][name]
+                if time.monotonic() > end:
+                    why = sink["last_error"]["message"] if sink["state"] == "failing" else "it is still at it"
+                    raise RopewalkError(f"sink {name} has not finished ({why}); the daemon will finish this replay")
+            else:
+                with closing(lock_of(config.state_dir, name)) as lock:
+                    if lock.acquire():
+                        _serve_here(config, name)
+                        continue
+            time.sleep(0.1)
+    return result
+
+
+def replay_to_sinks(
+    path: Path, state_dir: Path | None, names: Sequence[str], since: str | None, until: str | None, wait: str
+) -> int:
+    logs.set_up(stamped=False)
+    config = Config.load(path, state_dir)
+    config.load_formats()
+    for name in set(names) - config.sinks.keys():
+        raise RopewalkError(f"{path} has no sink {name}{did_you_mean(name, config.sinks)}")
+    try:
+        patience = parse_duration(wait)
+    except ValueError as error:
+        raise RopewalkError(f"--wait: {error}") from None
+    with closing(Store(config.state_dir)) as store:
+        request: dict[str, Any] = {"after": ""}
+        if since or until:
+            if not names:
+                raise RopewalkError("say with --sink where to send the journal again")
+            found = store.between(_milliseconds(since) if since else 0, _milliseconds(until) if until else 1 << 62)
+            if not found:
+                raise RopewalkError("the journal holds nothing that arrived in that time; see journal.keep")
+            request = {"after": found[0] - 1, "last": found[1]}
+    remaining = False
+    for name in names or config.sinks:
+        result = _served(config, name, request, patience)
+        click.echo(f"{name}: {result.get('rows', 0):,} rows written, {result['held']:,} records still held")
+        for reason, count in result.get("rejects", {}).items():
+            click.echo(f"  {count:,}: {logs.printable(reason)}")
+            remaining = True
+    return 1 if remaining else 0

@@ -1,0 +1,1 @@
+"""From YAML files to checked options, with every fault traced to its line."""

@@ -1,0 +1,124 @@
+"""Reads the YAML files into plain values, and remembers where each was written.
+
+Every scalar stays text until an option's type reads it. So YAML's guesses never apply: 010 is ten, `no` can be a
+name, and 10:30 is not a number.
+"""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ropewalk.errors import RopewalkError
+from ropewalk.textfile import read_text
+
+Key = tuple[str | int, ...]
+
+_MAX_VALUES = 200_000
+_MAX_DEPTH = 32
+
+
+@dataclass
+class Document:
+    path: Path
+    values: dict[str, Any] = field(default_factory=dict)
+    places: dict[Key, str] = field(default_factory=dict)
+
+    def place(self, key: Key) -> str:
+        """The file and line of a key, or of the nearest one above it that was written."""
+        while key and key not in self.places:
+            key = key[:-1]
+        return self.places.get(key, str(self.path))
+
+
+def read_document(path: Path) -> Document:
+    """The file, and then `conf.d/*.yaml` beside it in the order of their names."""
+    document = Document(path.absolute())
+    extra = [each for each in sorted((path.parent / "conf.d").glob("[!.]*")) if each.suffix in (".yaml", ".yml")]
+    for file in [path, *extra]:
+        places: dict[Key, str] = {}
+        values = _parsed(file, places)
+        earlier = _names(document.values.get("plugins"))
+        added = _names(values.pop("plugins", None))
+        for index in range(len(added)):
+            place = places.pop(("plugins", index), places[("plugins",)])
+            document.places["plugins", len(earlier) + index] = place
+        _merge(document.values, values | {"plugins": earlier + added})
+        document.places |= {
+            key: place for key, place in places.items() if not (len(key) < 3 and key in document.places)
+        }
+    return document
+
+
+def _names(value: Any) -> list[Any]:
+    if isinstance(value, str):
+        return [name for name in re.split(r"[,\s]+", value) if name]
+    return value if isinstance(value, list) else [] if value is None else [value]
+
+
+def _merge(into: dict[str, Any], values: dict[str, Any]) -> None:
+    for key, value in values.items():
+        if isinstance(value, dict) and isinstance(into.get(key), dict):
+            _merge(into[key], value)
+        elif value is not None or not isinstance(into.get(key), dict):
+            into[key] = value
+
+
+def _parsed(path: Path, places: dict[Key, str]) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        root = _composed(text)
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark or error.context_mark
+        line = mark.line if mark else 0
+        hint = '; an IPv6 address needs quotes, as in "[::1]:4737"' if "[:" in text.split("\n")[line] else ""
+        start = f" ({error.context} from line {error.context_mark.line + 1})" if error.context_mark else ""
+        raise RopewalkError(f"{path}:{line + 1}: not valid YAML: {error.problem}{start}{hint}") from None
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise RopewalkError(f"{path}:{line}: not valid YAML: it holds the character {error.character:#06x}") from None
+    except RecursionError:
+        raise RopewalkError(f"{path}: nested more than {_MAX_DEPTH} deep") from None
+    values = None if root is None else _value(root, (), path, places)
+    if values is not None and not isinstance(values, dict):
+        raise RopewalkError(f"{path}:1: expected keys such as plugins, sources and sinks")
+    return values or {}
+
+
+def _composed(text: str) -> yaml.Node | None:
+    # YAML forbids tabs and no-break spaces as white space, yet people type and paste them.
+    text = re.sub(r"(?m)^[ \t\xa0]+", lambda found: found[0].replace("\xa0", " ").expandtabs(8), text)
+    text = re.sub(r"(?m)(?<=[:,-])[\t\xa0]+|[ \t\xa0]+(?=$|#)", " ", text)
+    root: yaml.Node | None = yaml.compose(text, yaml.BaseLoader)
+    return root
+
+
+def _value(node: yaml.Node, key: Key, path: Path, places: dict[Key, str]) -> Any:
+    if len(key) > _MAX_DEPTH or len(places) > _MAX_VALUES:
+        raise RopewalkError(f"{path}:{node.start_mark.line + 1}: nested too deep, or aliases that expand without end")
+    if isinstance(node, yaml.ScalarNode):
+        return None if not node.style and node.value.lower() in ("", "~", "null") else node.value
+    if isinstance(node, yaml.SequenceNode):
+        places.update({(*key, at): f"{path}:{item.start_mark.line + 1}" for at, item in enumerate(node.value)})
+        return [_value(item, (*key, at), path, places) for at, item in enumerate(node.value)]
+    values: dict[str, Any] = {}
+    inherited: dict[str, Any] = {}
+    for name_node, value_node in node.value:
+        here = f"{path}:{name_node.start_mark.line + 1}"
+        if not isinstance(name_node, yaml.ScalarNode):
+            raise RopewalkError(f"{here}: a key must be a plain name")
+        name = name_node.value
+        if name in values:
+            raise RopewalkError(f"{here}: {name} is given twice; it is also at {places[(*key, name)]}")
+        places[(*key, name)] = here
+        value = _value(value_node, (*key, name), path, places)
+        if name != "<<":
+            values[name] = value
+            continue
+        for base in reversed(value if isinstance(value, list) else [value]):
+            if not isinstance(base, dict):
+                raise RopewalkError(f"{here}: << takes a mapping, or a list of them")
+            inherited |= base
+    return inherited | values

@@ -1,0 +1,190 @@
+"""The configuration, checked against the options of the enabled plugins."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field
+
+from ropewalk.config.document import Document, Key, read_document
+from ropewalk.config.faults import Faults, checked, dotted, unknown_key
+from ropewalk.errors import RopewalkError, explain
+from ropewalk.formats import Format
+from ropewalk.journal.writer import JournalOptions
+from ropewalk.options import Location, Options, Period
+from ropewalk.registry import Registry, did_you_mean, installed
+from ropewalk.sinks.base import Sink, SinkOptions
+from ropewalk.sources import Source
+
+
+class RejectOptions(Options):
+    keep: Period = 30 * 86400
+    """How long a reject stays ready for `replay`."""
+
+
+class LogOptions(Options):
+    level: Literal["debug", "info", "warning", "error"] = "info"
+    """The least that is logged."""
+
+
+class Settings(Options):
+    state_dir: Location = Path("/var/lib/ropewalk")
+    """Where the journal and the sinks' state lie."""
+    plugins: tuple[str, ...] = ()
+    """The plugins to import. Those that they need come with them."""
+    journal: JournalOptions = Field(default_factory=JournalOptions)
+    rejects: RejectOptions = Field(default_factory=RejectOptions)
+    log: LogOptions = Field(default_factory=LogOptions)
+    sources: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    """By name; each has a `type` and that type's options."""
+    sinks: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    """By name; each has a `type` and that type's options."""
+
+
+@dataclass(frozen=True)
+class SourceConfig:
+    type: type[Source]
+    options: Options
+    formats: Mapping[str, Options]
+
+    def same_as(self, other: "SourceConfig") -> bool:
+        return (self.type.name, self.options, self.formats) == (other.type.name, other.options, other.formats)
+
+
+@dataclass(frozen=True)
+class SinkConfig:
+    type: type[Sink]
+    options: SinkOptions
+
+
+def settings_of(document: Document) -> Settings:
+    """The top-level keys alone, for which no plugin is imported."""
+    values = {key: value for key, value in document.values.items() if value is not None}
+    try:
+        return checked(Settings, values, document.path.parent)
+    except Faults as error:
+        raise _placed(document, error.faults) from None
+
+
+def _placed(document: Document, faults: list[tuple[Key, str]]) -> RopewalkError:
+    lines = (f"{document.place(key)}: {dotted(key)}: {text}" for key, text in faults)
+    return RopewalkError("\n".join(dict.fromkeys(lines)))
+
+
+class Config:
+    def __init__(self, document: Document) -> None:
+        """Raises `RopewalkError` with a line for every fault."""
+        self.document = document
+        self.settings = settings_of(document)
+        self.state_dir = self.settings.state_dir
+        self.registry = Registry()
+        self.sources: dict[str, SourceConfig] = {}
+        self.sinks: dict[str, SinkConfig] = {}
+        self._formats: dict[tuple[str, str], Format] = {}
+        self._faults: list[tuple[Key, str]] = []
+        for index, name in enumerate(self.settings.plugins):
+            with self._at("plugins", index):
+                self.registry.load(name.lower() if name not in installed() else name)
+        self._raise_faults()
+        self._read_all("sources", self.settings.sources, self._read_source)
+        self._read_all("sinks", self.settings.sinks, self._read_sink)
+        self._raise_faults()
+
+    @classmethod
+    def load(cls, path: Path, state_dir: Path | None = None) -> "Config":
+        return cls(load_document(path, state_dir))
+
+    def load_formats(self) -> None:
+        """Reads now what the formats' options point to, so that a fault in it is one of the configuration."""
+        for name, source in self.sources.items():
+            for format in source.formats:
+                with self._at("sources", name):
+                    self.format(name, format)
+        self._raise_faults()
+
+    def format(self, source: str, name: str) -> Format:
+        """A format with that source's options, or with its defaults if the source is gone."""
+        if (source, name) not in self._formats:
+            if name not in self.registry.formats:
+                raise RopewalkError(f"no enabled plugin has the format {name}")
+            format = self.registry.formats[name]
+            options = self.sources[source].formats.get(name) if source in self.sources else None
+            try:
+                self._formats[source, name] = format(options or checked(format.Options, {}, self.state_dir))
+            except RopewalkError:
+                raise
+            except Exception as error:
+                raise RopewalkError(f"format {name} failed to start: {explain(error)}") from error
+        return self._formats[source, name]
+
+    @contextmanager
+    def _at(self, *key: str | int) -> Iterator[None]:
+        try:
+            yield
+        except Faults as error:
+            self._faults += [((*key, *inner), text) for inner, text in error.faults]
+        except RopewalkError as error:
+            self._faults.append((key, str(error)))
+
+    def _raise_faults(self) -> None:
+        if self._faults:
+            raise _placed(self.document, self._faults)
+
+    def _read_all(
+        self, section: str, entries: Mapping[str, dict[str, Any]], read: Callable[[str, dict[str, Any]], None]
+    ) -> None:
+        for name, values in entries.items():
+            with self._at(section, name):
+                if not re.fullmatch(r"[A-Za-z0-9][\w.-]{0,62}", name, re.ASCII):
+                    raise RopewalkError("a name is up to 63 letters, digits, dots, hyphens and underscores")
+                read(name, dict(values))
+
+    def _known(self, key: str, name: Any, known: Mapping[str, Any], what: str) -> Any:
+        if name is None:
+            raise Faults([((key,), f"this key is required; the enabled {what}s are: {', '.join(known) or 'none'}")])
+        name = str(name).strip().lower()
+        if name in known:
+            return known[name]
+        if name in installed() and name not in self.registry.provided:
+            hint = f"; add {name} to plugins"
+        else:
+            hint = did_you_mean(name, known) or f"; they have: {', '.join(known) or 'none'}"
+        raise Faults([((key,), f"no enabled plugin has the {what} {name}{hint}")])
+
+    def _read_source(self, name: str, values: dict[str, Any]) -> None:
+        source = self._known("type", values.pop("type", None), self.registry.source_types(), "source")
+        if "format" in source.Options.model_fields:
+            self._known("format", values.get("format"), self.registry.formats, "format")
+        own = {key: value for key, value in values.items() if key in source.Options.model_fields}
+        formats = {
+            each: self.registry.formats[each].Options for each in source.format_names(own, self.registry.formats)
+        }
+        known = {key for model in [source.Options, *formats.values()] for key in model.model_fields}
+        self._faults += [(("sources", name, key), unknown_key(key, known)) for key in values if key not in known]
+
+        def share(model: type[Options]) -> Options:
+            part = {key: value for key, value in values.items() if key in model.model_fields}
+            return checked(model, part, self.document.path.parent)
+
+        options = share(source.Options)
+        self.sources[name] = SourceConfig(source, options, {each: share(model) for each, model in formats.items()})
+
+    def _read_sink(self, name: str, values: dict[str, Any]) -> None:
+        sink = self._known("type", values.pop("type", None), self.registry.sinks, "sink")
+        options = checked(sink.Options, values, self.state_dir, self.document.path.parent)
+        if path := getattr(options, "path", None):
+            taken = {getattr(each.options, "path", None): f"sink {other}" for other, each in self.sinks.items()}
+            taken |= {self.state_dir / "journal.db": "the journal", self.state_dir / "sinks": "the sinks' state"}
+            if path in taken:
+                raise Faults([(("path",), f"{path} belongs to {taken[path]}; give each sink a path of its own")])
+        self.sinks[name] = SinkConfig(sink, options)
+
+
+def load_document(path: Path, state_dir: Path | None = None) -> Document:
+    document = read_document(path)
+    if state_dir:
+        document.values["state_dir"] = str(state_dir.absolute())
+    return document

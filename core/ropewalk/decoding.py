@@ -1,0 +1,194 @@
+"""From chunks to batches of rows. The daemon's workers, `decode` and `replay` all come through here."""
+
+import json
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from itertools import takewhile
+
+import numpy as np
+import pyarrow as pa
+
+from ropewalk import arrays
+from ropewalk.arrays import Ints
+from ropewalk.chunks import Chunk, unpack
+from ropewalk.errors import RopewalkError, explain
+from ropewalk.formats import Format
+from ropewalk.logs import ALWAYS
+from ropewalk.output import Output, Reject, batch_of
+from ropewalk.records import Records
+from ropewalk.tables import REJECTS, Batch, Table
+
+log = logging.getLogger("ropewalk.decode")
+
+_TRIES_PER_CHUNK = 200
+"""Calls of a raising decoder that are spent on finding the records at fault."""
+_MAX_WARNINGS = 1000
+_MAX_CONTEXT = 4096
+
+
+class TableFilter:
+    """Shell patterns for table names. One that starts with `!` excludes."""
+
+    def __init__(self, patterns: Sequence[str] = ()) -> None:
+        self._wanted = [pattern for pattern in patterns if not pattern.startswith("!")] or ["*"]
+        self._unwanted = [pattern[1:] for pattern in patterns if pattern.startswith("!")]
+
+    def __contains__(self, table: str) -> bool:
+        return any(fnmatchcase(table, pattern) for pattern in self._wanted) and not any(
+            fnmatchcase(table, pattern) for pattern in self._unwanted
+        )
+
+    def could_match(self, prefix: str) -> bool:
+        starts = ("".join(takewhile(lambda char: char not in "*?[", pattern)) for pattern in self._wanted)
+        return any(start.startswith(prefix) or prefix.startswith(start) for start in starts)
+
+
+@dataclass
+class Decoded:
+    batches: list[Batch] = field(default_factory=list)
+    pending: dict[str, Ints] = field(default_factory=dict)
+    """By chunk id, the positions of the records that a replay may yet turn into rows."""
+    reasons: Counter[str] = field(default_factory=Counter)
+    """Rejected records by reason."""
+    counters: Counter[str] = field(default_factory=Counter)
+
+
+class Decoder:
+    def __init__(self, format_for: Callable[[Chunk], Format], tables: TableFilter | None = None) -> None:
+        self._format_for = format_for
+        self._tables = tables or TableFilter()
+        self._warned: set[str] = set()
+
+    def decode(
+        self,
+        chunks: Sequence[Chunk],
+        *,
+        replay: Mapping[str, Ints] | None = None,
+        refused: Mapping[str, str] | None = None,
+        repeat: bool = False,
+    ) -> Decoded:
+        """With `replay`, only those positions of each chunk. The `refused` chunks become rejects, for that reason."""
+        out = Output()
+        groups: dict[tuple[str, str], list[Chunk]] = defaultdict(list)
+        notes = []
+        for chunk in chunks:
+            if refused and chunk.id in refused:
+                out.reject(_chosen([chunk], replay), refused[chunk.id], replayable=chunk.piece.reject is None)
+            elif chunk.piece.reject is not None:
+                out.reject(Records.of([chunk]), chunk.piece.reject, replayable=False)
+            elif chunk.piece.is_note:
+                notes.append(chunk)
+            else:
+                groups[chunk.source, chunk.format].append(chunk)
+        if notes:
+            self._isolated(_decode_notes, Records.of(notes), out)
+        for group in groups.values():
+            self._decode_group(_chosen(group, replay), out)
+        for message in out.warnings:
+            if message not in self._warned and len(self._warned) < _MAX_WARNINGS:
+                self._warned.add(message)
+                log.warning("%s", message, extra=ALWAYS)
+        return self._gathered(out, replay is not None, repeat)
+
+    def _decode_group(self, records: Records, out: Output) -> None:
+        try:
+            format = self._format_for(records.chunks[0])
+        except RopewalkError as error:
+            out.reject(records, str(error))
+            return
+        if self._tables.could_match(format.table_prefix):
+            self._isolated(format.decode, records, out)
+
+    def _isolated(self, decode: Callable[[Records, Output], None], records: Records, out: Output) -> None:
+        """Decodes, and halves what makes the decoder raise until the records at fault stand alone."""
+        waiting, tries = [records], Counter[int]()
+        while waiting:
+            part, attempt = waiting.pop(), Output()
+            try:
+                decode(part, attempt)
+            except Exception as error:
+                if part is records:
+                    log.debug("the decoder raised", exc_info=True)
+                first, last = int(part.chunk[0]), int(part.chunk[-1])
+                tries[first] += first == last
+                if len(part) == 1 or tries[first] > _TRIES_PER_CHUNK:
+                    out.reject(part, f"the decoder failed: {explain(error)}")
+                    continue
+                middle = len(part) // 2 if first == last else int(np.searchsorted(part.chunk, (first + last + 1) // 2))
+                waiting += [part[middle:], part[:middle]]
+            else:
+                out.add(attempt)
+
+    def _gathered(self, out: Output, replaying: bool, repeat: bool) -> Decoded:
+        decoded = Decoded(counters=out.counters)
+        pending = defaultdict(list)
+        for reject in out.rejects:
+            if reject.replayable:
+                for index, records in reject.records.split(reject.records.chunk):
+                    pending[records.chunks[index].id].append(records.position)
+            if reject.reported:
+                decoded.reasons[reject.reason] += len(reject.records)
+        decoded.pending = {id: np.unique(np.concatenate(parts)) for id, parts in pending.items()}
+        for rows in out.found:
+            if rows.table in self._tables:
+                # What is still pending after a replay gave its provisional row, and its report, the first time.
+                batch = rows.batch.filter(~_among(rows.records, decoded.pending)) if replaying else rows.batch
+                if len(batch):
+                    decoded.batches.append(Batch(rows.table, batch, repeat))
+        if REJECTS.name in self._tables and not replaying:
+            decoded.batches += [Batch(REJECTS.name, _report(each), repeat) for each in out.rejects if each.reported]
+        return decoded
+
+
+def _among(records: Records, positions: Mapping[str, Ints]) -> arrays.Mask:
+    found = np.zeros(len(records), bool)
+    for index, chunk in enumerate(records.chunks):
+        if chunk.id in positions:
+            found |= (records.chunk == index) & np.isin(records.position, positions[chunk.id])
+    return found
+
+
+def _chosen(chunks: Sequence[Chunk], positions: Mapping[str, Ints] | None) -> Records:
+    records = Records.of(chunks)
+    return records if positions is None else records[_among(records, positions)]
+
+
+def _decode_notes(records: Records, out: Output) -> None:
+    for context, notes in records.by_context():
+        schema = pa.ipc.read_schema(pa.py_buffer(context["schema"]))
+        table = Table(context["table"], [own for own in schema if own.name not in ("source", "record_id")])
+        rows = [unpack(data) for data in notes]
+        if pa.types.is_timestamp(table.types["time"]) and table.types["time"].unit == "ms":
+            rows = [{"time": arrival} | row for row, arrival in zip(rows, notes.received.tolist(), strict=True)]
+        out.plain(table, notes, rows)
+
+
+def _context_text(chunk: Chunk) -> str:
+    """A report repeats it for every record, so a long one, such as a template, is left to the journal."""
+    text = json.dumps(
+        chunk.piece.context, default=lambda value: value.hex() if isinstance(value, bytes) else str(value)
+    )
+    return text if len(text) <= _MAX_CONTEXT else json.dumps({"chunk": chunk.id, "omitted_bytes": len(text)})
+
+
+def _report(reject: Reject) -> pa.RecordBatch:
+    records = reject.records
+    offsets = np.empty(len(records), np.int64)
+    used = np.unique(records.chunk).tolist()
+    for index in used:
+        own = records.chunk == index
+        offsets[own] = records.chunks[index].offsets()[records.position[own]]
+    contexts = arrays.coded([_context_text(records.chunks[i]) for i in used], np.searchsorted(used, records.chunk))
+    columns = {
+        "format": records.texts(lambda chunk: chunk.format),
+        "reason": records.texts(lambda _: reject.reason.encode(errors="backslashreplace").decode()),
+        "origin": records.texts(lambda chunk: chunk.origin),
+        "offset": offsets,
+        "raw": records.raw(),
+        "context": contexts,
+        "replayable": np.full(len(records), reject.replayable),
+    }
+    return batch_of(REJECTS, records, columns)

@@ -1,0 +1,259 @@
+"""Takes chunks from the journal, decodes them, and writes them to one sink, each once."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ropewalk.arrays import Ints
+from ropewalk.chunks import Chunk, Piece
+from ropewalk.config.model import Config
+from ropewalk.decoding import Decoded, Decoder, TableFilter
+from ropewalk.delivery.cursor import Cursor
+from ropewalk.delivery.holds import Held, Holds
+from ropewalk.errors import Unavailable, Unwritable, explain
+from ropewalk.journal.store import Store
+from ropewalk.sinks.base import Sink, SinkContext
+
+MAX_BATCH = 4 << 20
+"""Raw bytes in one write."""
+
+_FAILURES_TO_BLAME = 3
+_MAX_REASONS = 100
+
+
+@dataclass
+class Tally:
+    rows: int = 0
+    rejects: Counter[str] = field(default_factory=Counter)
+    counters: Counter[str] = field(default_factory=Counter)
+
+    def add(self, rows: int, rejects: Mapping[str, int], counters: Mapping[str, int]) -> None:
+        self.rows += rows
+        for into, counts in ((self.rejects, rejects), (self.counters, counters)):
+            for name, count in counts.items():
+                into[name if name in into or len(into) < _MAX_REASONS else "other"] += count
+
+    def report(self) -> dict[str, Any]:
+        return {"rows": self.rows, "rejects": dict(self.rejects), "counters": dict(self.counters)}
+
+
+class Retry(Exception):
+    """The chunk at fault is being narrowed down, so the next attempt need not wait."""
+
+
+class Courier:
+    def __init__(self, config: Config, name: str, report: Callable[[dict[str, Any]], None] = lambda _: None) -> None:
+        self._config = config
+        self._name = name
+        self._entry = config.sinks[name]
+        self._report = report
+        self._log = logging.getLogger(f"ropewalk.sink.{name}")
+        self._store = Store(config.state_dir)
+        self._holds = Holds(config.state_dir, name)
+        tables = TableFilter(self._entry.options.tables)
+        self._decoder = Decoder(lambda chunk: config.format(chunk.source, chunk.format), tables)
+        self._sink: Sink | None = None
+        self._cursor = self._durable = Cursor(self._store.id, 0, 0)
+        self._tally = Tally()
+        self._expire_at = 0.0
+        self.suspects: set[str] = set()
+        """Chunks of a write that failed. Each is now written alone."""
+        self.refused: dict[str, str] = {}
+        """Chunks that the sink cannot take, and why."""
+        self._failures: Counter[str] = Counter()
+        self._unreportable: set[str] = set()
+
+    def work(self, *, requests_only: bool = False) -> bool:
+        """Does one bounded piece of work, and says whether there was any. After an exception, call it again."""
+        try:
+            if self._sink is None:
+                self._open()
+            # A replay can be long, so it takes turns with new chunks.
+            busy = self._serve_request()
+            busy = (not requests_only and self._deliver()) or busy
+            self._flush(force=False)
+            self._expire()
+        except Exception:
+            self._drop_sink()
+            raise
+        return busy
+
+    def close(self) -> None:
+        try:
+            if self._sink:
+                self._flush(force=True)
+        finally:
+            self._drop_sink()
+            self._holds.close()
+            self._store.close()
+
+    def _drop_sink(self) -> None:
+        sink, self._sink = self._sink, None
+        if sink:
+            with suppress(Exception):
+                sink.close()
+
+    def _open(self) -> None:
+        journal = self._store.id
+        context = SinkContext(self._name, journal, self._config.registry.views)
+        self._sink = sink = self._entry.type(self._entry.options, context)
+        text = sink.open()
+        text = text if sink.keeps_cursor else self._holds.cursor(journal)
+        newest = self._store.newest()
+        if text:
+            cursor = Cursor.parse(text)
+            if cursor.chunk > newest.number:
+                raise Unavailable(
+                    f"the sink has chunk {cursor.chunk} and the journal ends at {newest.number}, so the journal is an"
+                    " old copy; stop the daemon and move journal.db away, and a new one will be made"
+                )
+        else:
+            cursor = Cursor(journal, *(newest if self._entry.options.start == "newest" else self._store.pruned()))
+        self._holds.settle(cursor.step)
+        self._cursor = self._durable = cursor
+        self._tally = Tally()
+        if not text:
+            self._write([], cursor)
+            self._flush(force=True)
+        self._tell()
+
+    def _tell(self) -> None:
+        at, tally, self._tally = self._durable, self._tally, Tally()
+        self._report({"cursor": at.position, "missed": at.missed, "held": self._holds.count, **tally.report()})
+
+    def _flush(self, *, force: bool) -> None:
+        assert self._sink
+        if self._sink.flush(force) and self._durable != self._cursor:
+            if not self._sink.keeps_cursor:
+                self._holds.save_cursor(self._store.id, self._cursor.text())
+            self._holds.settle(self._cursor.step)
+            self._durable = self._cursor
+            self._tell()
+
+    def _expire(self) -> None:
+        if time.monotonic() >= self._expire_at:
+            self._expire_at = time.monotonic() + 60
+            if count := self._holds.expire(time.time() - self._config.settings.rejects.keep):
+                self._log.warning("%d rejects are older than rejects.keep, and can no longer be replayed", count)
+                self._tally.counters["expired_rejects"] += count
+                self._tell()
+
+    def _alone(self, chunks: Sequence[Chunk]) -> int:
+        """How many of these to take, so that a suspect is written with no other chunk."""
+        first = next((at for at, chunk in enumerate(chunks) if chunk.id in self.suspects), len(chunks))
+        return first or 1
+
+    def _deliver(self) -> bool:
+        cursor = self._cursor
+        stored = self._store.read(cursor.chunk, MAX_BATCH)
+        # Read after the chunks, so that what is pruned in between cannot go unnoticed.
+        pruned = self._store.pruned()
+        if pruned.number > cursor.chunk:
+            missed = pruned.records - cursor.records
+            reason = f"sink {self._name} missed {missed} records, which the journal no longer held"
+            self._log.error("%s", reason)
+            piece = Piece(b"", reject=reason, context={"first_chunk": cursor.chunk + 1, "last_chunk": pruned.number})
+            notice = Chunk(cursor.journal, pruned.number, "", "", "journal", int(1000 * time.time()), piece)
+            self._write(
+                [notice], replace(cursor, chunk=pruned.number, records=pruned.records, missed=cursor.missed + missed)
+            )
+            return True
+        if not stored:
+            return False
+        stored = stored[: self._alone([each.chunk for each in stored])]
+        chunk, records = stored[-1].position
+        self._write([each.chunk for each in stored], replace(cursor, chunk=chunk, records=records))
+        return True
+
+    def _serve_request(self) -> bool:
+        """A request without `last` replays the held rejects; one with it sends chunks again."""
+        found = self._holds.next_request()
+        if not found:
+            return False
+        id, request = found
+        self._flush(force=True)
+        replay = None
+        if "last" in request:
+            until = min(request["last"], self._cursor.chunk)
+            chunks = [each.chunk for each in self._store.read(request["after"], MAX_BATCH, until)]
+        else:
+            held = self._holds.after(request["after"], MAX_BATCH)
+            chunks, replay = [each.chunk for each in held], {each.chunk.id: each.positions for each in held}
+        if chunks:
+            chunks = chunks[: self._alone(chunks)]
+            decoded = self._write(chunks, self._cursor, replay, repeat=replay is None)
+            self._flush(force=True)
+            total = Tally(request.get("rows", 0), Counter(request.get("rejects", {})))
+            total.add(_rows_in(decoded), decoded.reasons, {})
+            request |= total.report() | {"after": chunks[-1].number if replay is None else chunks[-1].id}
+        self._holds.update_request(id, request | {"held": self._holds.count}, done=not chunks)
+        return True
+
+    def _write(
+        self, chunks: Sequence[Chunk], cursor: Cursor, replay: Mapping[str, Ints] | None = None, *, repeat: bool = False
+    ) -> Decoded:
+        assert self._sink
+        ids = [chunk.id for chunk in chunks]
+        self._report({"taking": ids})
+        cursor = replace(cursor, step=self._cursor.step + 1)
+        decoded = self._decoder.decode(chunks, replay=replay, refused=self.refused, repeat=repeat)
+        nothing = np.zeros(0, np.int64)
+        # Rows that are sent again are there already, so a sink that refuses them now has nothing to wait for.
+        changed = [chunk for chunk in chunks if not (repeat and chunk.id in self.refused)]
+        self._holds.plan(
+            cursor.step, [Held(each, decoded.pending.get(each.id, nothing)) for each in changed], time.time()
+        )
+        try:
+            self._sink.write([] if self._unreportable.intersection(ids) else decoded.batches, cursor.text())
+        except (Unavailable, OSError, MemoryError):
+            raise
+        except Exception as error:
+            if ids and self._blame(ids, error):
+                raise Retry(explain(error)) from error
+            raise
+        self._cursor = cursor
+        self._tally.add(_rows_in(decoded), decoded.reasons if replay is None else {}, decoded.counters)
+        if replay is None:
+            for reason, count in decoded.reasons.most_common(3):
+                self._log.warning("%d rejected: %s", count, reason)
+        if self.suspects.intersection(ids):
+            # The next failure drops what the sink has buffered, and this chunk must not be judged twice.
+            self._flush(force=True)
+            for id in ids:
+                self.suspects.discard(id)
+                self._unreportable.discard(id)
+                self.refused.pop(id, None)
+                del self._failures[id]
+        self._report({"taking": []})
+        return decoded
+
+    def _blame(self, ids: list[str], error: Exception) -> bool:
+        """Narrows a failure down to one chunk, and says whether it made progress in that."""
+        certain = isinstance(error, Unwritable)
+        self.suspects.update(ids)
+        if len(ids) > 1:
+            return certain
+        (id,) = ids
+        if id in self.refused:
+            # Not even the report went in. Unless the sink says that it never will, the fault is not the chunk's.
+            if certain and id not in self._unreportable:
+                self._unreportable.add(id)
+                return True
+            del self.refused[id], self._failures[id]
+            self._unreportable.discard(id)
+            return False
+        self._failures[id] += 1
+        if certain or self._failures[id] >= _FAILURES_TO_BLAME:
+            self.refused[id] = f"sink {self._name} cannot take it: {explain(error)}"
+            return True
+        return False
+
+
+def _rows_in(decoded: Decoded) -> int:
+    return sum(len(batch.rows) for batch in decoded.batches if batch.table != "rejects")

@@ -1,0 +1,128 @@
+"""One sink's state in the core: the rejects held for `replay`, and the requests to replay.
+
+The sink and this file cannot share a transaction. So a change is first *planned* under the step of the write that it
+belongs to, and *settled* once the sink has that step durably. After a crash, the sink's cursor says which to settle.
+"""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ropewalk.arrays import Ints
+from ropewalk.chunks import Chunk
+from ropewalk.storage import connect, transaction
+
+_VERSION = 1
+_SCHEMA = """
+CREATE TABLE held (id TEXT PRIMARY KEY, number INTEGER NOT NULL, since REAL NOT NULL, count INTEGER NOT NULL,
+                   positions BLOB NOT NULL, head BLOB NOT NULL, data BLOB NOT NULL);
+CREATE INDEX held_since ON held (since, count);
+CREATE TABLE planned (step INTEGER NOT NULL, id TEXT NOT NULL, number INTEGER NOT NULL, since REAL NOT NULL,
+                      count INTEGER NOT NULL, positions BLOB NOT NULL, head BLOB NOT NULL, data BLOB NOT NULL);
+CREATE TABLE requests (id INTEGER PRIMARY KEY AUTOINCREMENT, request TEXT NOT NULL, result TEXT);
+CREATE TABLE cursors (journal TEXT PRIMARY KEY, cursor TEXT NOT NULL);
+"""
+
+
+def sink_folder(state_dir: Path, sink: str) -> Path:
+    return state_dir / "sinks" / sink
+
+
+@dataclass(frozen=True)
+class Held:
+    chunk: Chunk
+    positions: Ints
+
+
+class Holds:
+    def __init__(self, state_dir: Path, sink: str) -> None:
+        folder = sink_folder(state_dir, sink)
+        folder.mkdir(parents=True, exist_ok=True)
+        self._db = connect(folder / "state.db", _VERSION, _SCHEMA)
+        self.count = self._count()
+        """Records held."""
+
+    def close(self) -> None:
+        self._db.close()
+
+    def _count(self) -> int:
+        return int(self._db.execute("SELECT total(count) FROM held").fetchone()[0])
+
+    def plan(self, step: int, changes: Iterable[Held], now: float) -> None:
+        """From that step on, these are the positions held of each chunk. None at all lets a chunk go."""
+        rows = []
+        for change in changes:
+            chunk, count = change.chunk, len(change.positions)
+            if count:
+                positions = change.positions.astype("<u4").tobytes()
+                rows.append((step, chunk.id, chunk.number, now, count, positions, chunk.head(), chunk.piece.data))
+            elif self.count and self._db.execute("SELECT 1 FROM held WHERE id = ?", (chunk.id,)).fetchone():
+                rows.append((step, chunk.id, chunk.number, now, 0, b"", b"", b""))
+        if rows:
+            with transaction(self._db):
+                self._db.executemany("INSERT INTO planned VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
+
+    def settle(self, step: int) -> None:
+        """The sink holds all up to this step, and will never hold what was planned after it."""
+        if not self._db.execute("SELECT 1 FROM planned LIMIT 1").fetchone():
+            return
+        with transaction(self._db):
+            self._db.execute(
+                """INSERT INTO held SELECT id, number, since, count, positions, head, data
+                   FROM planned WHERE step <= ? ORDER BY rowid
+                   ON CONFLICT (id) DO UPDATE SET count = excluded.count, positions = excluded.positions""",
+                (step,),
+            )
+            self._db.execute("DELETE FROM held WHERE id IN (SELECT id FROM planned) AND count = 0")
+            self._db.execute("DELETE FROM planned")
+        self.count = self._count()
+
+    def after(self, id: str, max_bytes: int) -> list[Held]:
+        """The next held chunks, in the order of their ids."""
+        found = []
+        rows = self._db.execute("SELECT number, head, data, positions FROM held WHERE id > ? ORDER BY id", (id,))
+        for number, head, data, positions in rows:
+            found.append(Held(Chunk.restore(number, head, data), np.frombuffer(positions, "<u4").astype(np.int64)))
+            max_bytes -= len(head) + len(data) + 1024
+            if max_bytes <= 0:
+                break
+        rows.close()
+        return found
+
+    def expire(self, before: float) -> int:
+        """Lets go of what has been held since then, and returns the count of its records."""
+        count = int(self._db.execute("SELECT total(count) FROM held WHERE since < ?", (before,)).fetchone()[0])
+        if count:
+            self._db.execute("DELETE FROM held WHERE since < ?", (before,))
+            self.count -= count
+        if self._db.execute("PRAGMA freelist_count").fetchone()[0] > 1024:
+            self._db.executescript("PRAGMA incremental_vacuum(16384)")
+        return count
+
+    def cursor(self, journal: str) -> str | None:
+        row = self._db.execute("SELECT cursor FROM cursors WHERE journal = ?", (journal,)).fetchone()
+        return row[0] if row else None
+
+    def save_cursor(self, journal: str, cursor: str) -> None:
+        self._db.execute("INSERT OR REPLACE INTO cursors VALUES (?, ?)", (journal, cursor))
+
+    def ask(self, request: dict[str, Any]) -> int:
+        return self._db.execute("INSERT INTO requests (request) VALUES (?)", (json.dumps(request),)).lastrowid or 0
+
+    def next_request(self) -> tuple[int, dict[str, Any]] | None:
+        row = self._db.execute("SELECT id, request FROM requests WHERE result IS NULL ORDER BY id LIMIT 1").fetchone()
+        return (row[0], json.loads(row[1])) if row else None
+
+    def update_request(self, id: int, request: dict[str, Any], *, done: bool) -> None:
+        text = json.dumps(request)
+        self._db.execute("UPDATE requests SET request = ?, result = ? WHERE id = ?", (text, text if done else None, id))
+
+    def take_result(self, id: int) -> dict[str, Any] | None:
+        row = self._db.execute("SELECT result FROM requests WHERE id = ? AND result IS NOT NULL", (id,)).fetchone()
+        if row:
+            self._db.execute("DELETE FROM requests WHERE id = ?", (id,))
+        return json.loads(row[0]) if row else None

@@ -1,0 +1,24 @@
+"""The exceptions that cross the border between the core and its plugins."""
+
+
+class RopewalkError(Exception):
+    """A fault that a person can mend. It is shown as its message, with no traceback."""
+
+
+class Corrupt(Exception):
+    """Raised by a framer that cannot find the next record. The unread bytes become a reject."""
+
+
+class Unavailable(Exception):
+    """Raised by a sink that cannot take anything now. The core retries for as long as it takes."""
+
+
+class Unwritable(Exception):
+    """Raised by a sink that can never take these rows. The core finds the chunk and rejects it."""
+
+
+def explain(error: BaseException) -> str:
+    """One line for a log or a reject. Only an exception that nobody foresaw is named by its class."""
+    if isinstance(error, RopewalkError | Corrupt | Unavailable | Unwritable | OSError) and str(error):
+        return str(error)
+    return f"{type(error).__name__}: {error}"

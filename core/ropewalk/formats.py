@@ -1,0 +1,49 @@
+"""What a format plugin provides."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+from ropewalk.framing import Framer, Origin
+from ropewalk.options import Options as BaseOptions
+from ropewalk.output import Output
+from ropewalk.records import Records
+from ropewalk.tables import Table
+
+
+class Format:
+    """Frames and decodes one kind of bytes. It never touches a socket or a database."""
+
+    name: ClassVar[str]
+    Options: ClassVar[type[BaseOptions]] = BaseOptions
+    table_prefix: ClassVar[str] = ""
+    """How all its table names start. A sink whose `tables` cannot match it is spared the decoding."""
+    streams: ClassVar[bool] = True
+    """Whether a peer may simply send it over TCP, which makes `type: NAME` a source."""
+
+    def __init__(self, options: Any) -> None:
+        """Loads what the options point to, and raises `RopewalkError` if that is unusable."""
+        self.options = options
+
+    def framer(self, origin: Origin) -> Framer:
+        raise NotImplementedError
+
+    def decode(self, records: Records, out: Output) -> None:
+        """Turns records into rows or rejects.
+
+        A record's row may depend on its bytes, its chunk and the options, and on nothing else: the core decodes
+        records in any grouping, once for each sink, and again on replay.
+        """
+        raise NotImplementedError
+
+    def in_order(self, paths: Sequence[str]) -> Sequence[str]:
+        """The order in which to read some files, where one gives the context of others."""
+        return paths
+
+    def tables(self) -> Sequence[Table]:
+        """The tables that are known before any data comes."""
+        return ()
+
+    @classmethod
+    def views(cls, tables: Mapping[str, Sequence[str]]) -> Mapping[str, str]:
+        """SQLite views by name, as SELECT statements, given the tables and columns that exist."""
+        return {}

@@ -1,0 +1,145 @@
+"""Cuts a stream or a file into whole records. A framer does no input or output of its own."""
+
+import struct
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ropewalk.arrays import Ints
+from ropewalk.chunks import Piece
+from ropewalk.clock import Clock
+from ropewalk.errors import Corrupt
+from ropewalk.stats import Stats
+
+MAX_FRAME = 1 << 20
+
+
+class Memory:
+    """What a source remembers, by key. In the daemon, a `put` is committed together with the next pieces."""
+
+    def __init__(self) -> None:
+        self._values: dict[str, Any] = {}
+
+    def get(self, key: str) -> Any:
+        """The latest value that was put, durable or not yet, or None."""
+        return self._values.get(key)
+
+    def put(self, key: str, value: Any, *, keep: float | None = None, pin: int | None = None) -> None:
+        """Remembers a value that msgpack can hold, for `keep` seconds or for ever. None forgets the key.
+
+        With `pin`, the journal keeps the chunks whose `stream` is this key and whose `mark` is at least that.
+        """
+        self._values[key] = value
+
+
+@dataclass
+class Origin:
+    """Where bytes come from."""
+
+    name: str
+    """A peer's address or a file's path."""
+    live: bool = False
+    """The bytes arrive about when they are made."""
+    clock: Clock = field(default_factory=Clock)
+    memory: Memory = field(default_factory=Memory)
+    stats: Stats = field(default_factory=Stats)
+    max_frame: int = MAX_FRAME
+
+
+class Framer:
+    """Gives the same records wherever its input is cut. A subclass writes `split`."""
+
+    def __init__(self, origin: Origin) -> None:
+        self.origin = origin
+        self.buffer = b""
+        self.offset = 0
+        """Where `buffer` starts in the stream."""
+        self.broken: str | None = None
+        """Why no further record can be found."""
+
+    def split(self, final: bool) -> Iterator[Piece]:
+        """Takes all whole records from `buffer`, or raises `Corrupt`. With `final`, none waits for what follows."""
+        raise NotImplementedError
+
+    def closing(self) -> Iterator[Piece]:
+        """Notes on the stream as a whole, after its last byte."""
+        return iter(())
+
+    def take(self, size: int) -> bytes:
+        taken, self.buffer = self.buffer[:size], self.buffer[size:]
+        self.offset += size
+        return taken
+
+    def take_records(self, sizes: Ints, context: Mapping[str, Any] | None = None) -> Piece:
+        offset = self.offset
+        return Piece(self.take(int(sizes.sum())), sizes, context or {}, offset)
+
+    def take_reject(self, size: int, reason: str) -> Piece:
+        offset = self.offset
+        return Piece(self.take(size), offset=offset, reject=reason)
+
+    def feed(self, data: bytes, *, final: bool = False) -> list[Piece]:
+        self.buffer += data
+        pieces: list[Piece] = []
+        if not self.broken:
+            try:
+                for piece in self.split(final):
+                    pieces.append(piece)
+            except Corrupt as fault:
+                self.broken = str(fault)
+            except Exception as error:
+                self.broken = f"the framer failed: {type(error).__name__}: {error}"
+        if self.broken and self.buffer:
+            pieces.append(self.take_reject(len(self.buffer), self.broken))
+        return pieces
+
+    def finish(self, *, orderly: bool = True) -> list[Piece]:
+        """What remains at the end. Without `orderly` the stream was cut off, and its end proves nothing."""
+        pieces = self.feed(b"", final=orderly)
+        if self.buffer:
+            self.broken = f"it ends inside a record, {len(self.buffer)} bytes after the last whole one"
+            pieces.append(self.take_reject(len(self.buffer), self.broken))
+        return [*pieces, *self.closing()]
+
+
+class LengthFramer(Framer):
+    """Records that hold their own length."""
+
+    length: ClassVar[str] = ">H"
+    """The record's start up to its length, in the notation of `struct`; `x` skips a byte."""
+    extra: ClassVar[int] = 0
+    """Bytes of the record that the length does not count."""
+    smallest: int = 1
+    largest: int | None = None
+
+    def scan(self) -> tuple[Ints, str | None]:
+        """The sizes of the whole records in `buffer`, and what is wrong with the one after them, if anything."""
+        head = struct.Struct(self.length)
+        unpack, buffer, extra = head.unpack_from, self.buffer, self.extra
+        smallest = max(self.smallest, head.size)
+        largest = min(self.largest or self.origin.max_frame, self.origin.max_frame)
+        sizes: list[int] = []
+        add, at, last, fault = sizes.append, 0, len(buffer) - head.size, None
+        while at <= last:
+            size = unpack(buffer, at)[0] + extra
+            if not smallest <= size <= largest:
+                fault = f"the record at offset {self.offset + at} has length {size}, outside {smallest} to {largest}"
+                break
+            add(size)
+            at += size
+        if at > len(buffer):
+            sizes.pop()
+        return np.array(sizes, np.int64), fault
+
+    def pieces(self, sizes: Ints) -> Iterator[Piece]:
+        """Takes whole records from `buffer`. Override it to add a context, or to check the records."""
+        yield self.take_records(sizes)
+
+    def split(self, final: bool) -> Iterator[Piece]:
+        sizes, fault = self.scan()
+        if len(sizes):
+            yield from self.pieces(sizes)
+        if fault:
+            raise Corrupt(fault)

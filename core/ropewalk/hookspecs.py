@@ -1,0 +1,37 @@
+"""The whole contract between the core and a plugin."""
+
+from collections.abc import Iterable
+
+import pluggy
+
+from ropewalk.formats import Format
+from ropewalk.simulators import Simulator
+from ropewalk.sinks.base import Sink
+from ropewalk.sources import Source
+
+hookspec = pluggy.HookspecMarker("ropewalk")
+hookimpl = pluggy.HookimplMarker("ropewalk")
+
+
+@hookspec
+def register_formats() -> Iterable[type[Format]]:
+    """Formats, for `decode` and for sources to carry."""
+    return ()
+
+
+@hookspec
+def register_sources() -> Iterable[type[Source]]:
+    """Types for `sources` in the configuration."""
+    return ()
+
+
+@hookspec
+def register_sinks() -> Iterable[type[Sink]]:
+    """Types for `sinks` in the configuration, and for `decode --to`."""
+    return ()
+
+
+@hookspec
+def register_simulators() -> Iterable[type[Simulator]]:
+    """Peers for `simulate` and `demo`."""
+    return ()

@@ -1,0 +1,1 @@
+"""Raw chunks and checkpoints, durable before anything is acknowledged."""

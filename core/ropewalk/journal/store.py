@@ -1,0 +1,189 @@
+"""The journal's SQLite file. Every call here blocks, so the daemon makes the slow ones from a thread."""
+
+import sqlite3
+import uuid
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from ropewalk.chunks import Chunk, Piece
+from ropewalk.storage import connect, transaction
+
+_VERSION = 1
+_SCHEMA = """
+CREATE TABLE state (id TEXT NOT NULL, newest INTEGER NOT NULL, records INTEGER NOT NULL,
+                    pruned INTEGER NOT NULL, pruned_records INTEGER NOT NULL);
+CREATE TABLE chunks (number INTEGER PRIMARY KEY, received INTEGER NOT NULL, records INTEGER NOT NULL,
+                     source TEXT NOT NULL, stream TEXT, mark INTEGER NOT NULL, checksum INTEGER NOT NULL,
+                     head BLOB NOT NULL, data BLOB NOT NULL);
+CREATE INDEX chunks_stream ON chunks (source, stream, mark) WHERE stream IS NOT NULL;
+CREATE TABLE checkpoints (source TEXT NOT NULL, key TEXT NOT NULL, expires REAL, pin INTEGER, value BLOB NOT NULL,
+                          PRIMARY KEY (source, key));
+CREATE INDEX checkpoints_expiry ON checkpoints (expires) WHERE expires IS NOT NULL;
+CREATE TABLE cursors (sink TEXT PRIMARY KEY, number INTEGER NOT NULL, records INTEGER NOT NULL);
+"""
+_ROWS_PER_INSERT = 64
+_MAX_CHUNKS = 4096
+
+
+class Position(NamedTuple):
+    """A place in the journal: a chunk's number, and the count of all records up to and in it."""
+
+    number: int = 0
+    records: int = 0
+
+
+class Checkpoint(NamedTuple):
+    value: bytes | None
+    expires: float | None
+    pin: int | None
+
+
+@dataclass(frozen=True)
+class Stored:
+    chunk: Chunk
+    position: Position
+
+
+class Store:
+    def __init__(self, state_dir: Path, *, create: bool = False) -> None:
+        self.path = state_dir / "journal.db"
+        first = f"INSERT INTO state VALUES ('{uuid.uuid4().hex}', 0, 0, 0, 0);"
+        self._db = connect(self.path, _VERSION, _SCHEMA + first if create else None)
+        self.id: str = self._db.execute("SELECT id FROM state").fetchone()[0]
+
+    def close(self) -> None:
+        self._db.close()
+
+    def newest(self) -> Position:
+        return Position(*self._db.execute("SELECT newest, records FROM state").fetchone())
+
+    def pruned(self) -> Position:
+        """No chunk up to here is kept for sinks any more."""
+        return Position(*self._db.execute("SELECT pruned, pruned_records FROM state").fetchone())
+
+    def commit(
+        self, newest: Position, chunks: Sequence[Chunk], checkpoints: Mapping[tuple[str, str], Checkpoint]
+    ) -> Position:
+        """Numbers the chunks on from `newest`, and stores them and the checkpoints in one synced transaction."""
+        rows, (number, records) = [], newest
+        for chunk in chunks:
+            piece, head = chunk.piece, chunk.head()
+            number, records = number + 1, records + piece.count * piece.is_data
+            checksum = zlib.crc32(piece.data, zlib.crc32(head))
+            rows.append(
+                (number, chunk.received, records, chunk.source, piece.stream, piece.mark, checksum, head, piece.data)
+            )
+        with transaction(self._db):
+            self._insert("chunks", rows)
+            kept = [(*key, each.expires, each.pin, each.value) for key, each in checkpoints.items() if each.value]
+            self._insert("checkpoints", kept)
+            gone = [key for key, each in checkpoints.items() if not each.value]
+            self._db.executemany("DELETE FROM checkpoints WHERE source = ? AND key = ?", gone)
+            self._db.execute("UPDATE state SET newest = ?, records = ?", (number, records))
+        return Position(number, records)
+
+    def _insert(self, table: str, rows: Sequence[tuple[object, ...]]) -> None:
+        # Few statements, since after each one this thread waits for the interpreter lock.
+        for at in range(0, len(rows), _ROWS_PER_INSERT):
+            part = rows[at : at + _ROWS_PER_INSERT]
+            places = ",".join([f"({','.join('?' * len(part[0]))})"] * len(part))
+            self._db.execute(f"INSERT OR REPLACE INTO {table} VALUES {places}", [each for row in part for each in row])
+
+    def checkpoint(self, source: str, key: str) -> bytes | None:
+        row = self._db.execute("SELECT value FROM checkpoints WHERE source = ? AND key = ?", (source, key)).fetchone()
+        return row[0] if row else None
+
+    def _stored(self, row: tuple[int, int, int, str, int, bytes, bytes]) -> Stored:
+        number, received, records, source, checksum, head, data = row
+        if zlib.crc32(data, zlib.crc32(head)) == checksum:
+            chunk = Chunk.restore(number, head, data)
+        else:
+            piece = Piece(head + data, reject=f"chunk {number} is damaged in the journal: its checksum is wrong")
+            chunk = Chunk(self.id, number, source, "", self.path.name, received, piece)
+        return Stored(chunk, Position(number, records))
+
+    _SELECT = "SELECT number, received, records, source, checksum, head, data FROM chunks"
+
+    def read(self, after: int, max_bytes: int, until: int | None = None) -> list[Stored]:
+        """The next chunks: at least one, and no more once they hold `max_bytes`."""
+        query = f"{self._SELECT} WHERE number > ? AND number <= ? ORDER BY number LIMIT {_MAX_CHUNKS}"
+        rows = self._db.execute(query, (after, (1 << 62) if until is None else until))
+        found = []
+        try:
+            for row in rows:
+                found.append(self._stored(row))
+                max_bytes -= len(row[5]) + len(row[6])
+                if max_bytes <= 0:
+                    break
+        finally:
+            rows.close()
+        return found
+
+    def of_stream(self, source: str, stream: str, mark: int) -> Iterator[Chunk]:
+        query = "SELECT number FROM chunks WHERE source = ? AND stream = ? AND mark >= ?"
+        for (number,) in sorted(self._db.execute(query, (source, stream, mark))):
+            yield from (stored.chunk for stored in self.read(number - 1, 1, number))
+
+    def received_after(self, number: int) -> int | None:
+        """When the first kept chunk after this one arrived."""
+        row = self._db.execute("SELECT received FROM chunks WHERE number > ? LIMIT 1", (number,)).fetchone()
+        return row[0] if row else None
+
+    def between(self, since: int, until: int) -> tuple[int, int] | None:
+        """The first and last chunk that arrived in this time."""
+        query = "SELECT min(number), max(number) FROM chunks WHERE received BETWEEN ? AND ? AND number > ?"
+        first, last = self._db.execute(query, (since, until, self.pruned().number)).fetchone()
+        return None if first is None else (first, last)
+
+    def cursors(self) -> dict[str, Position]:
+        """Where each sink was last seen. The sinks' own cursors may be further on."""
+        return {sink: Position(*position) for sink, *position in self._db.execute("SELECT * FROM cursors")}
+
+    def save_cursors(self, cursors: Mapping[str, Position]) -> None:
+        with transaction(self._db):
+            self._db.execute("DELETE FROM cursors")
+            self._insert("cursors", [(sink, *position) for sink, position in cursors.items()])
+
+    def space(self) -> tuple[int, int]:
+        """The bytes in use, and the bytes of the file that are free for use again."""
+        query = "SELECT * FROM pragma_page_size(), pragma_page_count(), pragma_freelist_count()"
+        size, pages, free = self._db.execute(query).fetchone()
+        return size * (pages - free), size * free
+
+    def prune(self, needs: Sequence[tuple[int, int]], before: int, max_bytes: int) -> bool:
+        """Deletes the oldest chunks that arrived `before`, and says whether there were any.
+
+        Each need is a sink's cursor and a time: the chunks after that cursor stay, unless they are older than that.
+        """
+        old = upto = self.pruned()
+        query = "SELECT number, records, received, length(head) + length(data) FROM chunks WHERE number > ?"
+        rows = self._db.execute(f"{query} LIMIT {_MAX_CHUNKS}", (old.number,))
+        for number, records, received, size in rows:
+            if received >= before or max_bytes <= 0 or any(number > at and received >= since for at, since in needs):
+                break
+            upto, max_bytes = Position(number, records), max_bytes - size
+        rows.close()
+        if upto != old:
+            self.sweep(upto)
+        return upto != old
+
+    def sweep(self, upto: Position, now: float = 0) -> None:
+        """Deletes the checkpoints that have expired, and the chunks up to here that no checkpoint pins."""
+        with transaction(self._db):
+            self._db.execute("DELETE FROM checkpoints WHERE expires < ?", (now,))
+            self._db.execute(
+                """DELETE FROM chunks WHERE number <= ? AND NOT EXISTS (
+                       SELECT 1 FROM checkpoints WHERE source = chunks.source AND key = stream AND mark >= pin)""",
+                (upto.number,),
+            )
+            self._db.execute("UPDATE state SET pruned = ?, pruned_records = ? WHERE pruned < ?", (*upto, upto.number))
+
+    def shrink(self) -> None:
+        """Gives some free pages back to the file system."""
+        self._db.executescript("PRAGMA incremental_vacuum(4096); PRAGMA wal_checkpoint(PASSIVE);")
+
+
+StoreError = sqlite3.Error

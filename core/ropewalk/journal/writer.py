@@ -1,0 +1,269 @@
+"""The journal as the daemon uses it: group commit, room for more, and pruning."""
+
+import logging
+import shutil
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any
+
+import gevent
+from gevent.event import Event
+from gevent.threadpool import ThreadPool
+from pydantic import Field
+
+from ropewalk.chunks import Chunk
+from ropewalk.clock import Backoff, Clock
+from ropewalk.journal.store import Checkpoint, Position, Store, StoreError
+from ropewalk.options import Duration, Options, Size
+
+log = logging.getLogger("ropewalk.journal")
+
+_MAX_QUEUE = 16 << 20
+_PRUNE_STEP = 32 << 20
+_SWEEP_EVERY = 60
+
+# Shares of `max_size`.
+_PRUNE_EARLY = 0.6
+_WARN = 0.7
+_RESUME = 0.85
+_FULL = 0.9
+
+
+class JournalOptions(Options):
+    max_size: Annotated[Size, Field(ge=1 << 20)] = 10 << 30
+    """At 90% of this, sources stop reading. The rest is for senders that cannot resend."""
+    keep: Duration = 86400
+    """How long delivered chunks stay, for `replay` and for sinks added later. They go sooner if room runs short."""
+    min_free: Size = 256 << 20
+    """Sources stop reading when the disk has less free; those that cannot resend, at half of it."""
+
+
+@dataclass(frozen=True)
+class Need:
+    """What one sink has yet to take."""
+
+    cursor: Position
+    max_lag: float | None
+
+
+@dataclass
+class _Group:
+    chunks: list[Chunk] = field(default_factory=list)
+    checkpoints: dict[tuple[str, str], Checkpoint] = field(default_factory=dict)
+    size: int = 0
+    durable: Event = field(default_factory=Event)
+
+    def __bool__(self) -> bool:
+        return bool(self.chunks or self.checkpoints)
+
+
+class Journal:
+    """Commits in the order of appending, and never drops what it has queued: a failed commit is tried again."""
+
+    def __init__(self, state_dir: Path, options: JournalOptions, clock: Clock) -> None:
+        self.options = options
+        self._clock = clock
+        self._store = Store(state_dir, create=True)
+        self.reader = Store(state_dir)
+        """A second connection, for quick reads from the gevent thread."""
+        self.id = self._store.id
+        self.newest = self._store.newest()
+        self.error: str | None = None
+        self.full = False
+        self.needs: Callable[[], Mapping[str, Need]] = dict
+        self.on_commit: Callable[[], None] = lambda: None
+        self._open, self._writing = _Group(), _Group()
+        self._wake, self._changed = Event(), Event()
+        self._thread = ThreadPool(1)
+        self._saved_cursors = self._store.cursors()
+        self._tidy_at = self._sweep_at = 0.0
+        self._warned = self._closing = False
+        self._measure()
+        self._judge_room()
+        self._loop: gevent.Greenlet | None = None
+
+    def start(self) -> gevent.Greenlet:
+        self._loop = gevent.spawn(self._run)
+        return self._loop
+
+    def drain(self, patience: float) -> bool:
+        """Ends the writing, and says whether all that was queued is durable."""
+        self._closing = True
+        self._wake.set()
+        if self._loop is not None:
+            self._loop.join(patience)
+            if not self._loop.dead:
+                self._loop.kill()
+                return False
+        return True
+
+    def close(self) -> None:
+        """After `drain`. It notes where the sinks ended, for `status`."""
+        if not self._writing:
+            self._tidy()
+            self._thread.kill()
+            self._store.close()
+        self.reader.close()
+
+    def append(self, chunks: list[Chunk], checkpoints: Mapping[tuple[str, str], Checkpoint]) -> Event:
+        """Queues them as one unit. The event is set when they, and all queued before, are durable."""
+        self._open.chunks += chunks
+        self._open.checkpoints.update(checkpoints)
+        self._open.size += sum(len(chunk.piece.data) + 256 for chunk in chunks)
+        if self._open:
+            self._wake.set()
+            return self._open.durable
+        if not self._writing:
+            self._writing.durable.set()
+        return self._writing.durable
+
+    def checkpoint(self, source: str, key: str) -> bytes | None:
+        for group in (self._open, self._writing):
+            if (source, key) in group.checkpoints:
+                return group.checkpoints[source, key].value
+        return self.reader.checkpoint(source, key)
+
+    def accepts(self, *, reserve: bool = False) -> bool:
+        """Whether sources may go on. With `reserve`, for a sender that cannot resend, the last of the room counts."""
+        if reserve:
+            return self.used < self.options.max_size and self._free >= self.options.min_free // 2
+        return not self.full and self.error is None
+
+    def has_room(self, *, reserve: bool = False) -> bool:
+        queued = self._open.size + self._writing.size
+        return self.accepts(reserve=reserve) and queued < min(_MAX_QUEUE, self.options.max_size // 20)
+
+    @property
+    def changed(self) -> Event:
+        """Set at the next commit or pruning."""
+        return self._changed
+
+    def nudge(self) -> None:
+        """A sink has moved on, which matters at once if room is short."""
+        if self._short():
+            self._tidy_at = 0
+            self._wake.set()
+
+    def report(self) -> dict[str, Any]:
+        return {
+            "id": self.id,
+            "bytes": self.used,
+            "max_bytes": self.options.max_size,
+            "disk_free_bytes": self._free,
+            "chunks": self.newest.number,
+            "records": self.newest.records,
+            "full": self.full,
+            "error": self.error,
+        }
+
+    def _run(self) -> None:
+        backoff = Backoff(0.2, 5)
+        while True:
+            self._clock.wait(self._wake, self._tidy_at - self._clock.monotonic())
+            self._wake.clear()
+            if not self._writing:
+                self._writing, self._open = self._open, _Group()
+            fault = self._commit() if self._writing else None
+            if fault or self._closing or self._clock.monotonic() >= self._tidy_at:
+                self._tidy()
+            if fault != self.error:
+                if fault:
+                    log.error("cannot write %s: %s; sources wait until it works again", self._store.path, fault)
+                else:
+                    log.info("the journal can be written again")
+                self.error = fault
+            self._judge_room()
+            changed, self._changed = self._changed, Event()
+            changed.set()
+            if fault:
+                self._clock.sleep(backoff.next())
+            else:
+                backoff.reset()
+            if self._writing or self._open:
+                self._wake.set()
+            elif self._closing:
+                return
+
+    def _in_thread(self, work: Callable[[], None]) -> str | None:
+        def guarded() -> str | None:
+            try:
+                work()
+                self._measure()
+            except (StoreError, OSError) as error:
+                return str(error)
+            return None
+
+        fault: str | None = self._thread.apply(guarded)
+        return fault
+
+    def _commit(self) -> str | None:
+        group, newest = self._writing, self.newest
+
+        def commit() -> None:
+            self.newest = self._store.commit(newest, group.chunks, group.checkpoints)
+
+        if fault := self._in_thread(commit):
+            self.newest = newest
+            return fault
+        self._writing = _Group()
+        group.durable.set()
+        self.on_commit()
+        return None
+
+    def _measure(self) -> None:
+        self.used, self._spare = self._store.space()
+        self._disk_free = shutil.disk_usage(self._store.path.parent).free
+        self._free = self._disk_free + self._spare
+
+    def _short(self) -> bool:
+        return self.used > _PRUNE_EARLY * self.options.max_size or self._free < 2 * self.options.min_free
+
+    def _tidy(self) -> None:
+        needs, now = self.needs(), self._clock.time()
+        sweep = self._clock.monotonic() >= self._sweep_at
+        self._tidy_at = self._clock.monotonic() + 1
+        if sweep:
+            self._sweep_at = self._clock.monotonic() + _SWEEP_EVERY
+
+        def tidy() -> None:
+            limits = [
+                (need.cursor.number, 0 if need.max_lag is None else int(1000 * (now - need.max_lag)))
+                for need in needs.values()
+            ]
+            # With no sink at all, nothing has been delivered.
+            before = 1 << 62 if self._short() else int(1000 * (now - self.options.keep))
+            if self._store.prune(limits or [(0, 0)], before, min(_PRUNE_STEP, self.options.max_size // 10)):
+                self._tidy_at = 0
+            if sweep or self.full:
+                self._store.sweep(self._store.pruned(), now)
+            cursors = {name: need.cursor for name, need in needs.items()}
+            if cursors != self._saved_cursors:
+                self._store.save_cursors(cursors)
+                self._saved_cursors = cursors
+            if self._spare > max(self.used, 2 * _PRUNE_STEP) or (
+                self._spare and self._disk_free < self.options.min_free
+            ):
+                self._store.shrink()
+
+        if fault := self._in_thread(tidy):
+            log.warning("cannot prune the journal: %s", fault)
+
+    def _judge_room(self) -> None:
+        share = self.used / self.options.max_size
+        disk_full = self._free < self.options.min_free * (1.1 if self.full else 1)
+        full = disk_full or share >= (_RESUME if self.full else _FULL)
+        if full and not self.full:
+            cause = "its disk is nearly full (journal.min_free)" if disk_full else "it is at journal.max_size"
+            log.error("the journal takes no more, since %s; sources wait%s", cause, self._slowest())
+        elif self.full and not full:
+            log.info("the journal has room again")
+        elif share > _WARN and not self._warned and not full and self._tidy_at:
+            log.warning("the journal is %d%% full%s", 100 * share, self._slowest())
+        self._warned = (share > _WARN and bool(self._tidy_at)) or (self._warned and share > _PRUNE_EARLY)
+        self.full = full
+
+    def _slowest(self) -> str:
+        behind = {name: self.newest.records - need.cursor.records for name, need in self.needs().items()}
+        name = max(behind, key=behind.__getitem__, default=None)
+        return f"; sink {name} is {behind[name]} records behind" if name and behind[name] else ""

@@ -1,0 +1,41 @@
+"""Turns names from the wire into names of tables, columns and files."""
+
+import hashlib
+import re
+from collections.abc import Iterable
+
+MAX_NAME = 63
+"""PostgreSQL's limit, the lowest among common databases."""
+
+COMMON_COLUMNS = ("time", "source", "record_id", "table")
+"""Every row has these, the last only in JSON."""
+
+
+def fingerprint(text: str, digits: int = 8) -> str:
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:digits]
+
+
+def safe_name(text: str, *, split_words: bool = False) -> str:
+    """Lower-case letters, digits and `_`. A name that loses more than case and punctuation gains a hash."""
+    words = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", text) if split_words else text
+    name = re.sub(r"[^a-z0-9]+", "_", words.lower()).strip("_")
+    if name and text.isascii() and len(name) <= MAX_NAME:
+        return name
+    return f"{name[: MAX_NAME - 9].rstrip('_') or 'x'}_{fingerprint(text)}"
+
+
+class Namer:
+    """Gives out safe names, each once: a name that is taken gains `_2`, `_3` and so on."""
+
+    def __init__(self, reserved: Iterable[str] = COMMON_COLUMNS, *, split_words: bool = False) -> None:
+        self._taken = set(reserved)
+        self._split_words = split_words
+
+    def __call__(self, text: str) -> str:
+        name = first = safe_name(text, split_words=self._split_words)
+        number = 1
+        while name in self._taken:
+            number += 1
+            name = safe_name(f"{first}_{number}")
+        self._taken.add(name)
+        return name

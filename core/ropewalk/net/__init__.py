@@ -1,0 +1,1 @@
+"""Connections for every plugin: listening, dialling, TLS and limits, on gevent."""

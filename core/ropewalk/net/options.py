@@ -1,0 +1,69 @@
+"""The options that every listener and dialler takes."""
+
+import ipaddress
+from typing import Annotated, Self
+
+from gevent import ssl
+from pydantic import Field, model_validator
+
+from ropewalk.errors import RopewalkError
+from ropewalk.framing import MAX_FRAME
+from ropewalk.options import Count, Existing, Many, Network, Options, Period, Secret, Size
+
+
+class TlsOptions(Options):
+    cert: Existing | None = None
+    """Our certificate chain, as PEM. A listener needs one."""
+    key: Existing | None = None
+    """Its private key, unless that is in the same file."""
+    password: Secret | None = None
+    """The key's password."""
+    ca: Existing | None = None
+    """Whom to trust. A listener then demands client certificates; a dialler otherwise trusts the system's."""
+    server_name: str | None = None
+    """When dialling, the name that the peer's certificate must hold, if not the host."""
+
+    def context(self, *, server: bool) -> ssl.SSLContext:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
+        if server and not self.cert:
+            raise RopewalkError("a listener with tls needs tls.cert")
+        try:
+            if self.cert:
+                context.load_cert_chain(self.cert, self.key, self.password.get_secret_value() if self.password else "")
+            if self.ca:
+                context.load_verify_locations(self.ca)
+                context.verify_mode = ssl.CERT_REQUIRED
+            elif not server:
+                context.load_default_certs()
+        except OSError as error:
+            files = ", ".join(str(path) for path in (self.cert, self.key, self.ca) if path)
+            raise RopewalkError(f"cannot use the TLS files {files}: {error}") from None
+        return context
+
+
+class NetOptions(Options):
+    allow: Many[Network] | None = None
+    """The networks that may connect. Default: any."""
+    tls: TlsOptions | None = None
+    """Speak TLS."""
+    max_connections: Count = 4096
+    """Connections at once."""
+    max_connections_per_peer: Count = 512
+    """Connections at once from one address."""
+    max_frame: Annotated[Size, Field(ge=64, le=64 << 20)] = MAX_FRAME
+    """The largest message or record."""
+    idle_timeout: Period | None = None
+    """Close a connection that sends nothing for this long."""
+    reconnect: Period = 1
+    """When dialling, the first wait after a failure. It doubles from there."""
+    reconnect_max: Period = 60
+    """The longest such wait."""
+
+    @model_validator(mode="after")
+    def _tls_loads(self) -> Self:
+        if self.tls:
+            self.tls.context(server=getattr(self, "listen", None) is not None)
+        return self
+
+    def allows(self, host: str) -> bool:
+        return self.allow is None or any(ipaddress.ip_address(host) in network for network in self.allow)

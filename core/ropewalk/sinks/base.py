@@ -1,0 +1,80 @@
+"""What a sink plugin provides."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+from ropewalk.options import Many, Period
+from ropewalk.options import Options as BaseOptions
+from ropewalk.tables import Batch
+
+
+class SinkOptions(BaseOptions):
+    tables: Many[str] = ("*",)
+    """Patterns for the tables that it gets, such as `ipdr_*`. One that starts with `!` excludes."""
+    start: Literal["oldest", "newest"] = "oldest"
+    """Where in the journal a sink with no cursor begins."""
+    max_lag: Period | None = None
+    """The journal stops holding chunks for this sink once they are this old. What it misses is counted."""
+    stall_timeout: Period = 600
+    """A worker that spends longer on one write is started again."""
+
+
+@dataclass(frozen=True)
+class SinkContext:
+    name: str
+    journal: str | None
+    """The id of the journal that feeds the sink. None under `decode`, which writes once and needs no cursor."""
+    views: Callable[[Mapping[str, Sequence[str]]], Mapping[str, str]] = lambda tables: {}
+    """The SQLite views that the formats offer, given the tables and columns that exist."""
+
+
+class Sink:
+    """Stores rows. It runs in a process of its own, may block, and never retries: on a fault it raises.
+
+    The core then closes it, opens a new one, and goes on from the stored cursor.
+    """
+
+    name: ClassVar[str]
+    Options: ClassVar[type[SinkOptions]] = SinkOptions
+    keeps_cursor: ClassVar[bool] = False
+    """It stores the cursor atomically with the rows, which makes it exactly once. Else it is at least once."""
+
+    def __init__(self, options: Any, context: SinkContext) -> None:
+        self.options = options
+        self.context = context
+
+    def open(self) -> str | None:
+        """Gets ready. With `keeps_cursor`, returns the cursor that was last stored for `context.journal`."""
+        return None
+
+    def write(self, batches: Sequence[Batch], cursor: str) -> None:
+        """Takes all the batches or none. There may be none at all, and only a new cursor."""
+        raise NotImplementedError
+
+    def flush(self, force: bool) -> bool:
+        """Says whether all that was written is durable. A sink that buffers ends that when it is due, or on `force`.
+
+        It is called after each write, and about once a second, which is also the time for housekeeping.
+        """
+        return True
+
+    def close(self) -> None:
+        """Lets go of everything. What is not durable may be dropped."""
+
+    @classmethod
+    def demo_options(cls) -> Mapping[str, Any] | None:
+        """Its configuration in `ropewalk demo`, if it can show there what it stored."""
+        return None
+
+    def overview(self) -> "Overview":
+        """What is stored, for `ropewalk demo`. It is called with no `open`."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Overview:
+    rows: Mapping[str, int]
+    """By table."""
+    commands: Sequence[tuple[str, str]]
+    """Shell commands that query the rows, each with what it prints."""

@@ -1,0 +1,51 @@
+"""Follows a table's columns in a store: a new field adds one, and a field whose type changed gets a second."""
+
+from collections.abc import Iterable
+
+import pyarrow as pa
+
+from ropewalk.names import Namer
+from ropewalk.sinks.values import is_bytes
+
+
+def family(type: pa.DataType) -> str:
+    """Types of one family share a column."""
+    if pa.types.is_dictionary(type):
+        return family(type.value_type)
+    if pa.types.is_timestamp(type):
+        return "time" if type.unit in ("s", "ms") else f"time_{type.unit}"
+    if pa.types.is_integer(type):
+        return "uint64" if pa.types.is_uint64(type) else "integer"
+    if pa.types.is_floating(type):
+        return "float"
+    if pa.types.is_boolean(type):
+        return "boolean"
+    if pa.types.is_nested(type):
+        return "json"
+    return "bytes" if is_bytes(type) else "text"
+
+
+class ColumnMap:
+    """For one table, the stored column of each field and family."""
+
+    def __init__(self, known: Iterable[tuple[str, str, str]] = (), taken: Iterable[str] = ()) -> None:
+        """`known` is what `added` gave earlier. `taken` are all the table's columns, whoever made them."""
+        self._columns = {(name, kind): stored for name, kind, stored in known}
+        self._taken = {*taken, *self._columns.values()}
+
+    def added(self, schema: pa.Schema) -> list[tuple[str, str, str]]:
+        """Makes room for a schema, and returns the field, family and column of each that is new."""
+        new = []
+        for field in schema:
+            kind = family(field.type)
+            if (field.name, kind) not in self._columns:
+                stored = field.name
+                if stored in self._taken:
+                    stored = Namer(self._taken | set(schema.names))(f"{field.name}_{kind}")
+                self._columns[field.name, kind] = stored
+                self._taken.add(stored)
+                new.append((field.name, kind, stored))
+        return new
+
+    def stored(self, field: pa.Field) -> str:
+        return self._columns[field.name, family(field.type)]

@@ -1,0 +1,117 @@
+"""What a source plugin provides, and what the core gives it."""
+
+import logging
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar
+
+import gevent
+from gevent.event import Event
+
+from ropewalk.chunks import Chunk, Piece, pack, unpack
+from ropewalk.clock import Clock
+from ropewalk.formats import Format
+from ropewalk.framing import MAX_FRAME, Memory, Origin
+from ropewalk.journal.store import Checkpoint
+from ropewalk.journal.writer import Journal
+from ropewalk.net.connection import Connection
+from ropewalk.net.network import Network
+from ropewalk.options import Options as BaseOptions
+from ropewalk.stats import Stats
+
+
+class _Checkpoints(Memory):
+    def __init__(self, source: str, journal: Journal, clock: Clock) -> None:
+        self._source = source
+        self._journal = journal
+        self._clock = clock
+        self.staged: dict[tuple[str, str], Checkpoint] = {}
+
+    def get(self, key: str) -> Any:
+        staged = self.staged.get((self._source, key))
+        value = staged.value if staged else self._journal.checkpoint(self._source, key)
+        return None if value is None else unpack(value)
+
+    def put(self, key: str, value: Any, *, keep: float | None = None, pin: int | None = None) -> None:
+        expires = None if keep is None else self._clock.time() + keep
+        self.staged[self._source, key] = Checkpoint(None if value is None else pack(value), expires, pin)
+
+
+class SourceContext(Network):
+    """A source's way to the network and to the journal."""
+
+    def __init__(self, name: str, formats: Mapping[str, Format], journal: Journal, clock: Clock) -> None:
+        super().__init__(logging.getLogger(f"ropewalk.source.{name}"), clock)
+        self.name = name
+        self.formats = formats
+        """The source's formats by name, each with its options. A reload replaces them."""
+        self._journal = journal
+        self._checkpoints = _Checkpoints(name, journal, clock)
+        self.memory: Memory = self._checkpoints
+
+    def origin(self, connection: Connection, max_frame: int = MAX_FRAME) -> Origin:
+        return Origin(str(connection.peer), True, self.clock, self.memory, connection.stats, max_frame)
+
+    def append(self, format: str, origin: Origin, pieces: Iterable[Piece]) -> Event:
+        """Queues pieces in one transaction with what was put in `memory`, and never waits.
+
+        The event is set when they and all before them are durable. Do not let another greenlet run between a `put`
+        and the `append` that it belongs to.
+        """
+        now = self.clock.time()
+        chunks = [Chunk(self._journal.id, 0, self.name, format, origin.name, int(1000 * now), each) for each in pieces]
+        for chunk in chunks:
+            self._count(chunk.piece, origin.name, origin.stats, now)
+        staged, self._checkpoints.staged = self._checkpoints.staged, {}
+        return self._journal.append(chunks, staged)
+
+    def _count(self, piece: Piece, origin: str, stats: Stats, now: float) -> None:
+        if piece.reject is not None:
+            stats.count("rejects", piece.count)
+            self.log.warning("%s: %d bytes kept as a reject: %s", origin, len(piece.data), piece.reject)
+        elif piece.is_data:
+            stats.count("records", piece.count)
+            stats.count("bytes", len(piece.data))
+            stats.last_data = self.stats.last_data = now
+
+    def accepts(self) -> bool:
+        """False while the journal is full or cannot be written: the time to tell a peer to hold off."""
+        return self._journal.accepts()
+
+    def has_room(self, *, reserve: bool = False) -> bool:
+        return self._journal.has_room(reserve=reserve)
+
+    def wait_for_change(self) -> None:
+        """Waits for the journal's next commit or pruning, which comes within a second, or for a stop."""
+        gevent.wait([self._journal.changed, self.stopping], count=1)
+
+    def wait_for_room(self, *, reserve: bool = False) -> bool:
+        """Call it before each read. False means a stop. `reserve` is for a sender that cannot resend."""
+        while not (self.stopping.is_set() or self.has_room(reserve=reserve)):
+            self.wait_for_change()
+        return not self.stopping.is_set()
+
+    def chunks(self, stream: str, mark: int) -> Iterator[Chunk]:
+        """This source's durable chunks of a stream whose mark is at least that, oldest first."""
+        for chunk in self._journal.reader.of_stream(self.name, stream, mark):
+            yield chunk
+            gevent.sleep(0)
+
+
+class Source:
+    """Speaks a protocol or watches a place, on gevent. It frames and checks, and does not decode."""
+
+    name: ClassVar[str]
+    Options: ClassVar[type[BaseOptions]] = BaseOptions
+
+    def __init__(self, options: Any, context: SourceContext) -> None:
+        self.options = options
+        self.context = context
+
+    @classmethod
+    def format_names(cls, values: Mapping[str, Any], formats: Mapping[str, type[Format]]) -> Sequence[str]:
+        """The formats that such a source carries, given its keys as written. Their options are its keys too."""
+        return [str(values["format"]).lower()] if "format" in values else [cls.name]
+
+    def start(self) -> None:
+        """Binds and spawns through `context`, and returns. The core stops all that was started there."""
+        raise NotImplementedError

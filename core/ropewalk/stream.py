@@ -1,0 +1,62 @@
+"""The source for any format that a peer simply sends over TCP, with no answer."""
+
+from typing import Self
+
+from pydantic import model_validator
+
+from ropewalk.net.connection import READ_SIZE, Closed, Connection
+from ropewalk.net.options import NetOptions
+from ropewalk.options import Address, Many
+from ropewalk.sources import Source
+
+_LINGER = 0.02
+"""After a small read, bytes gather for this long, so that a slow stream does not make a chunk of each record."""
+_MAX_LAST_READS = 64
+
+
+class StreamOptions(NetOptions):
+    listen: Address | None = None
+    """Where peers connect."""
+    connect: Many[Address] = ()
+    """Peers to dial."""
+
+    @model_validator(mode="after")
+    def _has_peers(self) -> Self:
+        if not (self.listen or self.connect):
+            raise ValueError("it needs listen or connect")
+        return self
+
+
+class StreamSource(Source):
+    """Takes the format from TCP connections."""
+
+    Options = StreamOptions
+    options: StreamOptions
+
+    def start(self) -> None:
+        if self.options.listen:
+            self.context.listen(self.options.listen, self.options, self._collect)
+        for address in self.options.connect:
+            self.context.dial(address, self.options, self._collect)
+
+    def _collect(self, connection: Connection) -> None:
+        context = self.context
+        origin = context.origin(connection, self.options.max_frame)
+        framer = context.formats[self.name].framer(origin)
+        orderly = False
+        try:
+            while not framer.broken and context.wait_for_room(reserve=True):
+                data = connection.receive()
+                context.append(self.name, origin, framer.feed(data))
+                if len(data) < READ_SIZE // 8:
+                    context.pause(_LINGER)
+        except Closed as end:
+            orderly = end.orderly
+            raise
+        finally:
+            # The peer will not send again what the kernel has already taken.
+            for _ in range(_MAX_LAST_READS):
+                if not (data := connection.waiting()):
+                    break
+                context.append(self.name, origin, framer.feed(data))
+            context.append(self.name, origin, framer.finish(orderly=orderly))

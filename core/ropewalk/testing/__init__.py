@@ -1,0 +1,7 @@
+"""Tools for testing plugins, ours and others'."""
+
+from ropewalk.testing.clock import ManualClock
+from ropewalk.testing.daemon import Appliance, free_port, wait_until
+from ropewalk.testing.formats import decode_bytes
+
+__all__ = ["Appliance", "ManualClock", "decode_bytes", "free_port", "wait_until"]

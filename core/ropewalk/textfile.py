@@ -1,0 +1,66 @@
+"""Reads the text and XML files that people edit, however their editor saved them."""
+
+import codecs
+import re
+from pathlib import Path
+from xml.etree.ElementTree import Element, ParseError
+
+from defusedxml import DefusedXmlException, ElementTree
+
+from ropewalk.errors import RopewalkError
+
+MAX_FILE = 32 << 20
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def _encoding(data: bytes) -> str:
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    if b"\0" in data[:2]:
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']((?!utf)[\w-]+)", data, re.IGNORECASE)
+        return declared[1].decode() if declared else "latin-1"
+    return "utf-8"
+
+
+def read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE + 1)
+    except OSError as error:
+        raise RopewalkError(f"{path}: {error.strerror}") from None
+    if len(data) > MAX_FILE:
+        raise RopewalkError(f"{path}: larger than the limit of {MAX_FILE >> 20} MiB")
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding)
+    except (UnicodeDecodeError, LookupError):
+        raise RopewalkError(f"{path}: not readable as {encoding} text; save it as UTF-8") from None
+    return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a\0")
+
+
+def read_xml(path: Path) -> Element:
+    """The root element, with namespaces taken off every tag. Entities are refused."""
+    # The declaration goes, but not its lines: the text is decoded already, and editors leave it out of date.
+    text = re.sub(r"\A\s*<\?xml[^>]*\?>", lambda found: "\n" * found[0].count("\n"), read_text(path))
+    try:
+        root: Element = ElementTree.fromstring(text)
+    except DefusedXmlException as error:
+        name = getattr(error, "name", "")
+        raise RopewalkError(f"{path}: <!ENTITY {name}>: entities are not allowed; write their text out") from None
+    except ParseError as error:
+        raise RopewalkError(f"{path}: not well-formed XML: {error}") from None
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    return root

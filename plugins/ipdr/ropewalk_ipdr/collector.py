@@ -1,0 +1,336 @@
+"""The collector's side of one connection, as a state machine: bytes in, bytes out, and no socket."""
+
+import logging
+import struct
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from typing import Any, NamedTuple
+
+from ropewalk.api import Endpoint, Origin, Piece
+from ropewalk_ipdr import messages
+from ropewalk_ipdr.messages import (
+    Capability,
+    Dialect,
+    Error,
+    FlowStop,
+    Greeting,
+    Id,
+    SessionBlock,
+    TemplateSet,
+    message,
+)
+from ropewalk_ipdr.options import CollectorOptions, IpdrOptions
+from ropewalk_ipdr.stream import Session, StreamFramer, Violation
+from ropewalk_ipdr.templates import Template
+
+VENDOR = "ropewalk"
+
+_GREETINGS = (Id.CONNECT, Id.CONNECT_RESPONSE)
+_NEVER_TO_A_COLLECTOR = (
+    Id.FLOW_START,
+    Id.FLOW_STOP,
+    Id.DATA_ACK,
+    Id.GET_SESSIONS,
+    Id.GET_TEMPLATES,
+    Id.MODIFY_TEMPLATE,
+    Id.FINISH_NEGOTIATION,
+    Id.FINAL_TEMPLATE_DATA_ACK,
+    Id.START_NEGOTIATION,
+)
+
+
+class Mark(NamedTuple):
+    """What may be acknowledged once it is durable."""
+
+    document: str
+    config: int
+    sequence: int
+
+
+def _plain(name: str) -> str:
+    return name.replace("_", "").replace("-", "").lower()
+
+
+class Collector(StreamFramer):
+    def __init__(
+        self, origin: Origin, format: IpdrOptions, options: CollectorOptions, exporter: str, log: logging.Logger
+    ) -> None:
+        super().__init__(origin, format, exporter, options.remember)
+        self.outbox = bytearray()
+        self.asks_sessions = True
+        self.awaits_sessions = False
+        """GET_SESSIONS has had no answer yet."""
+        self._options = options
+        self._log = log
+        self._clock = origin.clock
+        self._offered = Capability.MULTISESSION | (Capability.TEMPLATE_NEGOTIATION if options.fields else 0)
+        self._negotiates = self._held = False
+        self._flows: list[int] = []
+        """The sessions that we want, once the queries are over."""
+        self._chosen: list[int] = []
+        self._queue: list[int] = []
+        """The chosen sessions whose templates are yet to be asked for."""
+        self._parting = b""
+        self._marks: dict[int, Mark] = {}
+        self._timers: dict[tuple[str, int], tuple[float, Callable[[], None]]] = {}
+        self._offers: dict[int, TemplateSet] = {}
+        self._proposed: set[int] = set()
+        self._requests = 0
+        self._last_sent = self._last_heard = self._clock.monotonic()
+
+    # Called from outside.
+
+    def dial(self, dialect: Dialect, local: Endpoint) -> None:
+        self.dialect = self.pinned or dialect
+        self._send(self._own_greeting(self._offered).connect(*local))
+
+    def receive(self, data: bytes) -> list[Piece]:
+        self._last_heard = self._clock.monotonic()
+        pieces = self.feed(data)
+        if self.broken:
+            self._fail(Error.DECODE_ERROR, self.broken)
+        return pieces + self.take_pieces()
+
+    def take_marks(self) -> Mapping[int, Mark]:
+        marks, self._marks = self._marks, {}
+        return marks
+
+    def acknowledge(self, marks: Mapping[int, Mark]) -> None:
+        """At once, which is the only way to be within both of the exporter's limits whatever they are."""
+        for id, mark in marks.items():
+            # In another document, the same number would acknowledge records that we have not seen.
+            if self.sessions[id].document == mark.document:
+                body = struct.pack(f">{messages.CONFIG[self.dialect]}Q", mark.config, mark.sequence)
+                self._send(message(Id.DATA_ACK, id, body))
+
+    def hold(self, held: bool) -> None:
+        """While there is no room, flows are stopped, so that the exporter can turn to another collector."""
+        if held != self._held:
+            self._held = held
+            for id in self._flows:
+                stop = messages.stop(Id.FLOW_STOP, id, FlowStop.PROCESS_ERROR, "no room to store records")
+                self._send(stop if held else message(Id.FLOW_START, id))
+
+    def excuse(self) -> None:
+        """We have not been reading, so the exporter's silence is our own doing."""
+        self._last_heard = self._clock.monotonic()
+
+    def leave(self) -> None:
+        """Our last words, after the last acknowledgement."""
+        if self._parting:
+            self._send(self._parting)
+        elif self.greeting and not self.closed:
+            for id in () if self._held else self._flows:
+                self._send(messages.stop(Id.FLOW_STOP, id, FlowStop.NORMAL, "the collector stops"))
+            self._send(message(Id.DISCONNECT))
+
+    def tick(self) -> float:
+        """Does what is due, and returns the seconds until it should be called again."""
+        now = self._clock.monotonic()
+        expiry = self._last_heard + 2 * self._options.keepalive
+        if now >= expiry:
+            self._fail(Error.KEEPALIVE_EXPIRED, f"nothing came for {2 * self._options.keepalive:g} seconds")
+        for key, (due, _) in list(self._timers.items()):
+            if now >= due and not self.closed:
+                self._fire(*key)
+        dues = [expiry, *(due for due, _ in self._timers.values())]
+        if self.greeting and not self.closed:
+            every = min(self.greeting.keepalive or self._options.keepalive, self._options.keepalive) / 2
+            if now >= self._last_sent + every:
+                self._send(message(Id.KEEP_ALIVE))
+            dues.append(self._last_sent + every)
+        return max(min(dues) - now, 0.001)
+
+    # Called by the framer.
+
+    def admit(self, id: int) -> None:
+        name = Id(id).name
+        if self.closed:
+            raise Violation(Error.INVALID_FOR_STATE, f"{name} came after the connection had failed")
+        if id in (Id.ERROR, Id.DISCONNECT, Id.KEEP_ALIVE):
+            return
+        if (id in _GREETINGS) == bool(self.greeting):
+            raise Violation(Error.INVALID_FOR_STATE, f"{name} came {'again' if self.greeting else 'before CONNECT'}")
+        if id in _NEVER_TO_A_COLLECTOR:
+            raise Violation(Error.INVALID_FOR_STATE, f"{name} is for an exporter, and this is a collector")
+        negotiating = id in (Id.MODIFY_TEMPLATE_RESPONSE, Id.START_NEGOTIATION_REJECT)
+        if id in (Id.REQUEST, Id.RESPONSE) or (negotiating and not self._negotiates):
+            raise Violation(Error.INVALID_FOR_CAPABILITIES, f"{name} needs a capability that was not agreed")
+
+    def took(self, session: Session, config: int, sequence: int) -> None:
+        self._marks[session.id] = Mark(session.document, config, sequence)
+
+    def violated(self, violation: Violation, session: Session | None) -> None:
+        if session and self.greeting and self.dialect == "2.1" and not self.closed:
+            session.fault = str(violation)
+            self._send(self._error(violation.code | messages.SESSION_ONLY, str(violation), session.id))
+            self._retry_later(session.id)
+        else:
+            self._fail(violation.code, str(violation))
+
+    def heard(self, id: int, session: int, content: Any) -> None:
+        if id in _GREETINGS:
+            self._greeted(id, content)
+        elif id == Id.GET_SESSIONS_RESPONSE:
+            self._listed(messages.read_sessions(content, self.dialect))
+        elif id == Id.GET_TEMPLATES_RESPONSE:
+            self._templates_told(session, content)
+        elif id == Id.TEMPLATE_DATA and self.dialect == "2.1":
+            self._templates_offered(session, content)
+        elif id == Id.MODIFY_TEMPLATE_RESPONSE:
+            self._fire("answer", session)
+        elif id == Id.SESSION_START:
+            self._session_started(session)
+        elif id == Id.DISCONNECT:
+            self.closed = "the exporter disconnected"
+        elif id == Id.ERROR:
+            code, text = content
+            self._log.warning("%s reports error %#x in session %d: %s", self.exporter, code, session, text)
+            if not self.is_session_only(code):
+                self.closed = f"the exporter reported an error: {text}"
+            elif not self._fire("answer", session):
+                self._retry_later(session)
+
+    # The rest.
+
+    def _send(self, data: bytes) -> None:
+        self.outbox += data
+        self._last_sent = self._clock.monotonic()
+
+    def _error(self, code: int, text: str, session: int = 0) -> bytes:
+        self.note_error("collector", session, code, text, self._clock.time())
+        self._log.warning("%s: %s", self.exporter, text)
+        return messages.error(self._clock.time(), code, text, session)
+
+    def _fail(self, code: Error, text: str) -> None:
+        if not self.closed:
+            self.closed, self._parting = text, self._error(code, text)
+
+    def _after(self, seconds: float, what: str, session: int, action: Callable[[], None]) -> None:
+        self._timers[what, session] = self._clock.monotonic() + seconds, action
+
+    def _fire(self, what: str, session: int) -> bool:
+        """What was waited for has come, so the step that its timeout would have taken is taken now."""
+        timer = self._timers.pop((what, session), None)
+        if timer:
+            timer[1]()
+        return timer is not None
+
+    def _retry_later(self, session: int) -> None:
+        self._after(self._options.session_retry, "retry", session, lambda: self._start_flow(session, again=True))
+
+    def _own_greeting(self, capabilities: int) -> Greeting:
+        return Greeting(self.dialect, capabilities, int(self._options.keepalive), VENDOR)
+
+    def _request(self, id: Id, session: int = 0) -> None:
+        self._requests = (self._requests + 1) % 65536
+        self._send(message(id, session, struct.pack(">H", self._requests)))
+
+    def _greeted(self, id: int, greeting: Greeting) -> None:
+        agreed = greeting.capabilities & self._offered
+        self._negotiates = bool(agreed & Capability.TEMPLATE_NEGOTIATION)
+        self.origin.stats.state = f"{greeting.vendor or 'IPDR/SP'} ({self.dialect})"
+        if id == Id.CONNECT:
+            self._send(self._own_greeting(agreed).response())
+        if self.asks_sessions:
+            self._request(Id.GET_SESSIONS)
+            self.awaits_sessions = True
+            self._after(self._options.query_timeout, "sessions", 0, lambda: self._choose([]))
+        else:
+            self._choose([])
+
+    def _listed(self, listed: list[SessionBlock]) -> None:
+        if self._timers.pop(("sessions", 0), None):
+            self._choose(listed)
+        elif not self._queue:
+            for id in self._wanted(listed):
+                self._start_flow(id)
+        self.awaits_sessions = False
+
+    def _wanted(self, listed: list[SessionBlock]) -> list[int]:
+        if not self._options.sessions:
+            return list(dict.fromkeys(each.id for each in listed)) or [0]
+        ids = []
+        for word in self._options.sessions:
+            found = [each.id for each in listed if each.name.casefold() == word.casefold()]
+            if not found and word.isdecimal() and int(word) < 256:
+                found = [int(word)]
+            if not found and listed:
+                names = ", ".join(f"{each.id} ({each.name})" for each in listed)
+                self._log.warning("%s has no session %s; it has: %s", self.exporter, word, names)
+            ids += found
+        return list(dict.fromkeys(ids)) or ([] if listed else [0])
+
+    def _choose(self, listed: list[SessionBlock]) -> None:
+        self._chosen = self._wanted(listed)
+        early = self._negotiates and self.dialect == "2.0"
+        self._queue = list(self._chosen) if early or self._options.ask_templates else []
+        self._ask_next()
+
+    def _ask_next(self) -> None:
+        """Asks for one session's templates after the other, and then starts the flows."""
+        if self._queue:
+            self._request(Id.GET_TEMPLATES, self._queue[0])
+            self._after(self._options.query_timeout, "answer", self._queue[0], self._asked)
+            return
+        if self._negotiates and self.dialect == "2.0":
+            self._send(message(Id.FINISH_NEGOTIATION))
+        for id in self._chosen:
+            self._start_flow(id)
+
+    def _asked(self) -> None:
+        del self._queue[0]
+        self._ask_next()
+
+    def _start_flow(self, id: int, *, again: bool = False) -> None:
+        if id not in self._flows:
+            self._flows.append(id)
+        elif not again:
+            return
+        if not self._held:
+            self._send(message(Id.FLOW_START, id))
+
+    def _templates_told(self, session: int, told: TemplateSet) -> None:
+        if self._queue[:1] == [session] and not (self.dialect == "2.0" and self._propose(session, told, self._asked)):
+            self._fire("answer", session)
+
+    def _templates_offered(self, session: int, offered: TemplateSet) -> None:
+        def accept() -> None:
+            self._send(message(Id.FINAL_TEMPLATE_DATA_ACK, session))
+
+        self._offers[session] = offered
+        if self._queue[:1] != [session]:
+            self._timers.pop(("answer", session), None)
+            if offered.flags & messages.NEGOTIABLE and self._propose(session, offered, accept):
+                return
+        accept()
+
+    def _session_started(self, session: int) -> None:
+        self._timers.pop(("retry", session), None)
+        # Version 2.1 can be asked to open a negotiation that it did not offer.
+        offered = self._offers.pop(session, None)
+        if offered and self._negotiates and session not in self._proposed and self._changes(offered):
+            self._proposed.add(session)
+            self._send(message(Id.START_NEGOTIATION, session))
+
+    def _propose(self, session: int, offered: TemplateSet, then: Callable[[], None]) -> bool:
+        changes = self._changes(offered) if self._negotiates else []
+        if changes:
+            self._proposed.add(session)
+            self._send(replace(offered, flags=0, templates=changes).message(Id.MODIFY_TEMPLATE, session, self.dialect))
+            self._after(self._options.query_timeout, "answer", session, then)
+        return bool(changes)
+
+    def _changes(self, offered: TemplateSet) -> list[Template]:
+        changes = []
+        for template in offered.templates:
+            pattern = next(
+                (key for key in self._options.fields if fnmatchcase(_plain(template.title), _plain(key))), ""
+            )
+            plain = set(map(_plain, self._options.fields.get(pattern, ())))
+            fields = tuple(each._replace(enabled=_plain(each.local_name) in plain) for each in template.fields)
+            # A list for all types must not turn off a whole type that it knows nothing of.
+            if pattern and fields != template.fields and (pattern != "*" or any(each.enabled for each in fields)):
+                changes.append(template._replace(fields=fields))
+        return changes

@@ -1,0 +1,130 @@
+"""Made-up DOCSIS SAMIS-TYPE-1 records, as DATA messages."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from ropewalk.api import Bytes, Int, Ints, Layout, Pad
+from ropewalk_ipdr.layout import Quirks, layout_of
+from ropewalk_ipdr.messages import DATA_HEAD, DUPLICATE, HEADER, VERSION, Dialect, Id
+from ropewalk_ipdr.templates import Descriptor, Template
+
+_FIELDS = {
+    "CmtsHostName": 0x28,
+    "CmtsSysUpTime": 0x22,
+    "CmtsIpv4Addr": 0x322,
+    "CmtsIpv6Addr": 0x427,
+    "CmtsMdIfName": 0x28,
+    "CmtsMdIfIndex": 0x22,
+    "CmMacAddr": 0x723,
+    "CmIpv4Addr": 0x322,
+    "CmIpv6Addr": 0x427,
+    "CmIpv6LinkLocalAddr": 0x427,
+    "CmQosVersion": 0x21,
+    "CmRegStatusValue": 0x21,
+    "CmLastRegTime": 0x122,
+    "RecType": 0x21,
+    "RecCreationTime": 0x224,
+    "ServiceFlowChSet": 0x27,
+    "ServiceAppId": 0x22,
+    "ServiceDsMulticast": 0x29,
+    "ServiceIdentifier": 0x22,
+    "ServiceGateId": 0x22,
+    "ServiceClassName": 0x28,
+    "ServiceDirection": 0x21,
+    "ServiceOctetsPassed": 0x24,
+    "ServicePktsPassed": 0x24,
+    "ServiceSlaDropPkts": 0x22,
+    "ServiceSlaDelayPkts": 0x22,
+    "ServiceTimeCreated": 0x22,
+    "ServiceTimeActive": 0x22,
+}
+SAMIS = Template(
+    1,
+    "http://www.cablelabs.com/namespaces/DOCSIS/3.0/xsd/ipdr/DOCSIS-SAMIS-TYPE-1/DOCSIS-SAMIS-TYPE-1_3.5.1-A.1.xsd",
+    "DOCSIS-SAMIS-TYPE-1",
+    tuple(Descriptor(name, type, id) for id, (name, type) in enumerate(_FIELDS.items(), 1)),
+)
+_BLOCK = 4096
+_CLASSES = np.array(["gold-down", "gold-up", "basic-down", "basic-up"], object)
+_CHANNELS = np.array([bytes(range(1, 17)), bytes([17, 18, 19, 20])], object)
+
+
+def _ipv6(prefix: str, hosts: Ints) -> list[bytes]:
+    start = bytes.fromhex(prefix).ljust(12, b"\0")
+    return [start + host.to_bytes(4) for host in hosts.tolist()]
+
+
+class Traffic:
+    """One session's records. Each modem has a flow down and one up, and a record depends only on seed and number."""
+
+    def __init__(self, session: int, seed: int, start: float, modems: int, *, keep_all: bool = False) -> None:
+        self._session, self._seed, self._start, self._modems = session, seed, int(start), modems
+        self._block = lru_cache(None if keep_all else 16)(self._encode)
+
+    def _values(self, numbers: Ints) -> dict[str, object]:
+        random = np.random.default_rng([self._seed, self._session, int(numbers[0])])
+        modem, up, round = numbers // 2 % self._modems, numbers % 2, numbers // (2 * self._modems)
+        octets = random.lognormal(16 - 2 * up, 1.5).astype(np.int64) * (round + 1)
+        return {
+            "cmts_host_name": f"cmts-{self._seed}.example",
+            "cmts_sys_up_time": 8_640_000 + numbers // 100,
+            "cmts_ipv4_addr": "192.0.2.1",
+            "cmts_ipv6_addr": "2001:db8::1",
+            "cmts_md_if_name": np.array([f"cable-mac {domain}" for domain in range(1, 9)], object)[modem % 8],
+            "cmts_md_if_index": 1000 + modem % 8,
+            "cm_mac_addr": 0x02005E000000 + modem,
+            "cm_ipv4_addr": 0x64400001 + modem,
+            "cm_ipv6_addr": _ipv6("20010db80001", modem + 1),
+            "cm_ipv6_link_local_addr": _ipv6("fe80", modem + 1),
+            "cm_qos_version": 2,
+            "cm_reg_status_value": 8,
+            "cm_last_reg_time": self._start - 86400 + modem * 7919 % 80000,
+            "rec_type": 1,
+            "rec_creation_time": 1000 * self._start + numbers // 10,
+            "service_flow_ch_set": _CHANNELS[up],
+            "service_identifier": 1 + 2 * modem + up,
+            "service_class_name": _CLASSES[2 * (modem % 3 > 0) + up],
+            "service_direction": 1 + up,
+            "service_octets_passed": octets,
+            "service_pkts_passed": octets // 900 + 1,
+            "service_sla_drop_pkts": random.poisson(0.3, len(numbers)),
+            "service_time_created": 4000 + modem * 7919 % 80000 * 100,
+            "service_time_active": 86400 - modem * 7919 % 80000 + 900 * round,
+        }
+
+    def _encode(self, block: int, template: Template, config: int, dialect: Dialect) -> tuple[Bytes, Ints]:
+        """A block's messages, and where each starts."""
+        numbers = np.arange(block * _BLOCK, (block + 1) * _BLOCK)
+        layout = Layout(
+            Int("_start", 32),
+            Pad(bits=32),
+            Int("_template", 16),
+            Int("_config", 8 if dialect == "2.0" else 16),
+            Pad(bits=8),
+            Int("_sequence", 64),
+            Pad(bits=32),
+            *layout_of(template, Quirks()).fields,
+        )
+        start = VERSION << 24 | Id.DATA << 16 | self._session << 8
+        head = {"_start": start, "_template": template.id, "_config": config, "_sequence": numbers}
+        data, sizes = layout.write(_BLOCK, head | self._values(numbers))
+        bounds = np.concatenate([[0], sizes.cumsum()])
+        record = HEADER.size + DATA_HEAD[dialect].size + 4
+        for at, length in ((4, sizes), (record - 4, sizes - record)):
+            data[bounds[:-1, None] + at + np.arange(4)] = length.astype(">u4").view(np.uint8).reshape(-1, 4)
+        return data, bounds
+
+    def messages(
+        self, first: int, end: int, template: Template, config: int, dialect: Dialect, *, duplicate: bool = False
+    ) -> bytes:
+        parts = []
+        for block in range(first // _BLOCK, -(-end // _BLOCK)):
+            data, bounds = self._block(block, template, config, dialect)
+            bounds = bounds[max(first - block * _BLOCK, 0) : end - block * _BLOCK + 1]
+            part = data[bounds[0] : bounds[-1]]
+            if duplicate:
+                part = part.copy()
+                part[bounds[:-1] - bounds[0] + HEADER.size + DATA_HEAD[dialect].size - 9] = DUPLICATE
+            parts.append(part.tobytes())
+        return b"".join(parts)

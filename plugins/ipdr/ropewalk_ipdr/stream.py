@@ -1,0 +1,375 @@
+"""Follows an exporter's messages: templates, sessions, and DATA without its duplicates. It never answers."""
+
+import uuid
+import zlib
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ropewalk.api import Corrupt, Framer, Origin, Piece, Table, fingerprint
+from ropewalk_ipdr import tables
+from ropewalk_ipdr.messages import (
+    DATA_HEAD,
+    HEADER,
+    SESSION_ONLY,
+    VERSION,
+    Dialect,
+    Error,
+    Greeting,
+    Id,
+    SessionStart,
+    Stop,
+    TemplateSet,
+    name_of,
+)
+from ropewalk_ipdr.options import IpdrOptions
+from ropewalk_ipdr.sequences import Progress, Ranges
+from ropewalk_ipdr.templates import MAX_TEMPLATES, Template, with_tables
+from ropewalk_ipdr.wire import Malformed, Reader
+
+MAX_CONFIGS = 16
+"""Template sets kept for each session."""
+MAX_TEMPLATE_BYTES = 4 << 20
+"""The most that one session's sets may take together, roughly; the oldest go first."""
+
+_TEMPLATE_MESSAGES = (Id.TEMPLATE_DATA, Id.MODIFY_TEMPLATE_RESPONSE, Id.GET_TEMPLATES_RESPONSE)
+_IDS = set(Id)
+
+
+class Violation(Exception):
+    """A message that the protocol does not allow."""
+
+    def __init__(self, code: Error, text: str) -> None:
+        super().__init__(text)
+        self.code = code
+
+
+@dataclass
+class Session:
+    id: int
+    configs: dict[int | None, dict[int, Template]]
+    """By configuration id, oldest first."""
+    start: SessionStart | None = None
+    document: str = ""
+    """The key of the document's checkpoint."""
+    active: bool = False
+    fault: str | None = None
+    """Why its DATA is refused until it starts again."""
+    expects_first: bool = False
+
+
+@dataclass
+class _Run:
+    """DATA messages that follow each other in the buffer and in number, with one template."""
+
+    session: int
+    config: int
+    template: int
+    first: int
+    at: int
+    sizes: list[int] = field(default_factory=list)
+
+
+class StreamFramer(Framer):
+    def __init__(self, origin: Origin, options: IpdrOptions, exporter: str, remember: float | None = None) -> None:
+        super().__init__(origin)
+        self.exporter = options.exporter or exporter
+        self.pinned = options.dialect
+        self.dialect: Dialect = options.dialect or "2.1"
+        self.greeting: Greeting | None = None
+        self.sessions: dict[int, Session] = {}
+        self.closed: str | None = None
+        """Why nothing further is read."""
+        self._remember = remember
+        self._pieces: list[Piece] = []
+
+    # What a collector adds.
+
+    def admit(self, id: int) -> None:
+        """Raises `Violation` for a message that may not come now."""
+
+    def heard(self, id: int, session: int, content: Any) -> None:
+        """A control message has been taken in."""
+
+    def took(self, session: Session, config: int, sequence: int) -> None:
+        """All DATA up to this one is in the pieces, or in earlier ones."""
+
+    def violated(self, violation: Violation, session: Session | None) -> None:
+        """The message is kept as a reject. `session` is given if the fault concerns no other."""
+
+    # Messages.
+
+    def split(self, final: bool) -> Iterator[Piece]:
+        buffer, at, fault = self.buffer, 0, None
+        runs: list[_Run] = []
+        sizes: list[int] = []
+        key, following = None, -1
+        head = DATA_HEAD[self.dialect]
+        largest, last = self.origin.max_frame, len(buffer) - HEADER.size
+        while at <= last and not self.closed:
+            version, id, session, _, size = HEADER.unpack_from(buffer, at)
+            if version != VERSION or not HEADER.size <= size <= largest:
+                what = f"version {version}, not 2" if version != VERSION else f"length {size}, outside 8 to {largest}"
+                fault = f"the message at offset {self.offset + at} has {what}"
+                break
+            if at + size > len(buffer):
+                break
+            if id == 0x20 and size >= 12 + head.size:
+                template, config, _, sequence = head.unpack_from(buffer, at + 8)
+                if sequence != following or key != (session, config, template):
+                    key, sizes = (session, config, template), []
+                    runs.append(_Run(session, config, template, sequence, at, sizes))
+                sizes.append(size)
+                following = sequence + 1
+            else:
+                self._take_data(runs)
+                runs, key = [], None
+                if not self.closed:
+                    self._take_control(id, session, at, size)
+                head = DATA_HEAD[self.dialect]
+            at += size
+        self._take_data(runs)
+        self.take(at)
+        yield from self.take_pieces()
+        if fault:
+            raise Corrupt(fault)
+
+    def take_pieces(self) -> list[Piece]:
+        pieces, self._pieces = self._pieces, []
+        return pieces
+
+    def note(self, table: Table, session: int, **row: Any) -> None:
+        self._pieces.append(Piece.note(table, exporter=self.exporter, ipdr_session=session, **row))
+
+    def session(self, id: int) -> Session:
+        if id not in self.sessions:
+            stored = self.origin.memory.get(self._templates_key(id)) or {"configs": []}
+            configs = {config: {each[0]: Template.restore(each) for each in set} for config, set in stored["configs"]}
+            self.sessions[id] = Session(id, configs)
+        return self.sessions[id]
+
+    def _templates_key(self, session: int) -> str:
+        return f"templates {self.exporter} {session}"
+
+    def _take_control(self, id: int, session: int, at: int, size: int) -> None:
+        body = Reader(self.buffer[at + HEADER.size : at + size])
+        try:
+            if id not in _IDS:
+                raise Violation(Error.DECODE_ERROR, f"message id {id:#04x} is not known")
+            self.admit(id)
+            try:
+                self.heard(id, session, self._read_control(id, session, body))
+            except Malformed as error:
+                raise Violation(Error.DECODE_ERROR, f"{Id(id).name} is malformed: {error}") from None
+        except Violation as violation:
+            self._pieces.append(Piece(self.buffer[at : at + size], offset=self.offset + at, reject=str(violation)))
+            self.violated(violation, None)
+        else:
+            self.origin.stats.count("untidy_messages", bool(body.left or body.quirks))
+
+    def _read_control(self, id: int, session: int, body: Reader) -> Any:
+        if id in (Id.CONNECT, Id.CONNECT_RESPONSE):
+            self.greeting = Greeting.read(id, body)
+            self.dialect = self.pinned or self.greeting.dialect
+            return self.greeting
+        if id in _TEMPLATE_MESSAGES:
+            return self._take_templates(self.session(session), self._read_templates(id, body))
+        if id == Id.SESSION_START:
+            return self._start(self.session(session), SessionStart.read(body))
+        if id == Id.SESSION_STOP:
+            return self._stop(self.session(session), body.unpack("H")[0], body.string())
+        if id == Id.ERROR:
+            (time, code), text = body.unpack("IH"), body.string()
+            self.note_error("exporter", session, code, text, time)
+            return code, text
+        if id == Id.DATA:
+            raise Malformed("it is shorter than its own header")
+        return body
+
+    def is_session_only(self, code: int) -> bool:
+        return self.dialect == "2.1" and bool(code & SESSION_ONLY)
+
+    def note_error(self, sender: str, session: int, code: int, text: str, time: float) -> None:
+        only = self.is_session_only(code)
+        name = name_of(Error, code & ~SESSION_ONLY if only else code)
+        self.note(
+            tables.ERROR, session, sender=sender, code=name, session_only=only, text=text, stated_time=int(time) * 1000
+        )
+        self.origin.stats.count(f"{sender}_errors")
+
+    def _read_templates(self, id: int, body: Reader) -> TemplateSet:
+        if not (self.greeting or self.pinned):
+            # A recording that starts after the greeting: its dialect is the one whose templates fill the message.
+            trial = Reader(body.data)
+            try:
+                self.dialect = "2.0" if TemplateSet.read(id, trial, "2.0").templates and trial.left < 4 else "2.1"
+            except Malformed:
+                self.dialect = "2.1"
+        return TemplateSet.read(id, body, self.dialect)
+
+    def _take_templates(self, session: Session, announced: TemplateSet) -> TemplateSet:
+        configs = session.configs
+        known = configs.pop(announced.config, {})
+        new = {each.id: each for each in with_tables(announced.templates)}
+        for template in new.values():
+            if known.get(template.id) != template:
+                self.note(
+                    tables.TEMPLATE,
+                    session.id,
+                    config_id=announced.config,
+                    template_id=template.id,
+                    schema_name=template.schema,
+                    type_name=template.type_name,
+                    table_name=template.table,
+                    fields=[each._asdict() for each in template.fields],
+                )
+        # A message may bring only the templates that changed, under the same configuration id.
+        configs[announced.config] = known | new if len(known | new) <= MAX_TEMPLATES else new
+        while len(configs) > MAX_CONFIGS or (len(configs) > 1 and len(repr(configs)) > MAX_TEMPLATE_BYTES):
+            del configs[next(iter(configs))]
+        stored = {"version": 1, "configs": [(config, list(set.values())) for config, set in configs.items()]}
+        self.origin.memory.put(self._templates_key(session.id), stored, keep=self._remember)
+        return announced
+
+    def _progress(self, session: Session) -> Progress:
+        # Read anew each time, since an exporter's old and new connection can both be at work on one document.
+        return Progress.restore(self.origin.memory.get(session.document))
+
+    def _save(self, session: Session, progress: Progress) -> None:
+        self.origin.memory.put(session.document, progress.stored(), keep=self._remember)
+
+    def _start(self, session: Session, start: SessionStart) -> SessionStart:
+        identity = start.document.hex() if any(start.document) else f"boot {start.boot_time}"
+        session.start, session.document = start, f"document {self.exporter} {session.id} {identity}"
+        session.active, session.fault, session.expects_first = True, None, True
+        if start.dropped and list((progress := self._progress(session)).dropped) != [
+            start.first_sequence,
+            start.dropped,
+        ]:
+            self.origin.stats.count("dropped_by_sender", start.dropped)
+            progress.dropped = [start.first_sequence, start.dropped]
+            self._save(session, progress)
+        self._note_session(
+            session,
+            event="start",
+            boot_time=start.boot_time * 1000,
+            first_sequence=start.first_sequence,
+            dropped=start.dropped,
+            is_primary=start.primary,
+            ack_time=start.ack_time,
+            ack_sequence=start.ack_sequence,
+        )
+        return start
+
+    def _stop(self, session: Session, reason: int, text: str) -> int:
+        if session.start and not any(session.start.document) and reason in (Stop.END_OF_DATA, Stop.END_OF_DOCUMENT):
+            progress = self._progress(session)
+            progress.ended = True
+            self._save(session, progress)
+        session.active = False
+        self._note_session(session, event="stop", reason=name_of(Stop, reason), text=text)
+        return reason
+
+    def _note_session(self, session: Session, **row: Any) -> None:
+        vendor = self.greeting.vendor if self.greeting else None
+        self.note(
+            tables.SESSION, session.id, ipdr_document=_document_id(session), vendor=vendor, dialect=self.dialect, **row
+        )
+
+    # DATA.
+
+    def _template_for(self, session: Session, run: _Run) -> Template:
+        self.admit(Id.DATA)
+        if session.fault:
+            raise Violation(Error.INVALID_FOR_STATE, session.fault)
+        if not session.active:
+            raise Violation(Error.INVALID_FOR_STATE, f"DATA came in session {session.id}, which is not started")
+        template = session.configs.get(run.config, session.configs.get(None, {})).get(run.template)
+        if template is None:
+            text = f"session {session.id} has no template {run.template} in configuration {run.config}"
+            raise Violation(Error.DECODE_ERROR, text)
+        return template
+
+    def _take_data(self, runs: list[_Run]) -> None:
+        progresses: dict[int, Progress] = {}
+        kept: dict[tuple[int, int, int], list[tuple[int, list[int]]]] = defaultdict(list)
+        contexts: dict[tuple[int, int, int], dict[str, Any]] = {}
+        refused: dict[str, list[tuple[int, list[int]]]] = defaultdict(list)
+        for run in runs:
+            session = self.session(run.session)
+            try:
+                template = self._template_for(session, run)
+            except Violation as violation:
+                refused[str(violation)].append((run.at, run.sizes))
+                if not session.fault:
+                    self.violated(violation, session)
+                continue
+            if session.id not in progresses:
+                progresses[session.id] = self._progress(session)
+            progress, key = progresses[session.id], (run.session, run.config, run.template)
+            kept[key] += self._fresh_parts(session, progress, run)
+            if key not in contexts:
+                contexts[key] = {
+                    "dialect": self.dialect,
+                    "template": template,
+                    "exporter": self.exporter,
+                    "session": session.id,
+                    "document": _document_id(session),
+                    "identity": fingerprint(f"{session.document} {progress.edition}", 20),
+                }
+            self.took(session, run.config, run.first + len(run.sizes) - 1)
+        for id, progress in progresses.items():
+            self._save(self.sessions[id], progress)
+        self._pieces += [self._joined(parts, context=contexts[key]) for key, parts in kept.items() if parts]
+        self._pieces += [self._joined(parts, reject=reason) for reason, parts in refused.items()]
+
+    def _fresh_parts(self, session: Session, progress: Progress, run: _Run) -> list[tuple[int, list[int]]]:
+        """Where the run's new records lie in the buffer, and their sizes."""
+        assert session.start
+        if run.first == 0 and session.expects_first and not any(session.start.document):
+            opening = zlib.crc32(
+                self.buffer[run.at + HEADER.size + DATA_HEAD[self.dialect].size : run.at + run.sizes[0]]
+            )
+            # After an ended document with the id zero, a different record 0 can only open a new one.
+            if progress.ended and progress.opening not in (None, opening):
+                progress.taken, progress.edition, progress.ended = Ranges(), opening + 1, False
+            progress.opening = opening
+        session.expects_first = False
+        highest = progress.taken.highest
+        expected = session.start.first_sequence if highest is None else highest + 1
+        if run.first > expected:
+            self.origin.stats.count("missing_records", run.first - expected)
+            self.origin.stats.count("gaps")
+            self.note(
+                tables.GAP,
+                session.id,
+                ipdr_document=_document_id(session),
+                first_sequence=expected,
+                last_sequence=run.first - 1,
+                missing=run.first - expected,
+                announced=run.first <= session.start.first_sequence,
+            )
+        fresh = progress.taken.add(run.first, run.first + len(run.sizes) - 1)
+        parts = [
+            (run.at + sum(run.sizes[: a - run.first]), run.sizes[a - run.first : b - run.first + 1]) for a, b in fresh
+        ]
+        self.origin.stats.count("duplicates", len(run.sizes) - sum(len(sizes) for _, sizes in parts))
+        return parts
+
+    def _joined(self, parts: list[tuple[int, list[int]]], **rest: Any) -> Piece:
+        data = b"".join(self.buffer[at : at + sum(sizes)] for at, sizes in parts)
+        sizes = np.array([size for _, own in parts for size in own])
+        offsets = None
+        if len(parts) > 1:
+            counts = np.array([len(own) for _, own in parts])
+            packed = sizes.cumsum() - sizes
+            shifts = np.array([at for at, _ in parts]) - packed[counts.cumsum() - counts]
+            offsets = self.offset + packed + np.repeat(shifts, counts)
+        return Piece(data, sizes, offset=self.offset + parts[0][0], offsets=offsets, **rest)
+
+
+def _document_id(session: Session) -> str | None:
+    return str(uuid.UUID(bytes=session.start.document)) if session.start else None

@@ -1,0 +1,113 @@
+"""Creates tables, and follows their columns, indexes and views."""
+
+import logging
+import sqlite3
+from collections.abc import Sequence
+
+import pyarrow as pa
+from sqlite_utils import Database
+
+from ropewalk.api import ColumnMap, SinkContext, Unavailable, Unwritable
+from ropewalk_sqlite.options import SqliteOptions
+
+log = logging.getLogger("ropewalk.sink.sqlite")
+
+_VERSION = 1
+_OWN_TABLES = [
+    "_ropewalk_format (version INTEGER NOT NULL)",
+    "_ropewalk_cursors (journal TEXT PRIMARY KEY, cursor TEXT NOT NULL)",
+    "_ropewalk_columns (tbl TEXT, field TEXT, family TEXT, name TEXT NOT NULL, PRIMARY KEY (tbl, field, family))",
+    "_ropewalk_views (name TEXT PRIMARY KEY, sql TEXT NOT NULL)",
+]
+# BLOB is SQLite's word for "no affinity". Under INTEGER, the digits of a number above 2^63-1 would be rounded.
+_TYPES: dict[str, type] = {"integer": int, "boolean": int, "float": float, "uint64": bytes, "bytes": bytes}
+_INDEX = "_ropewalk_index:"
+MAX_TABLES = 2000
+
+
+def quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+class Schema:
+    """Every change is made inside the caller's transaction, and this object is dropped if that fails."""
+
+    def __init__(self, db: sqlite3.Connection, options: SqliteOptions, context: SinkContext) -> None:
+        self._db = db
+        self._tools = Database(db, execute_plugins=False)
+        self._options = options
+        self._context = context
+        self._maps: dict[str, ColumnMap] = {}
+        for table in _OWN_TABLES:
+            db.execute(f"CREATE TABLE IF NOT EXISTS {table}")
+        version = db.execute("SELECT version FROM _ropewalk_format").fetchone()
+        if not version:
+            db.execute("INSERT INTO _ropewalk_format VALUES (?)", (_VERSION,))
+        elif version[0] > _VERSION:
+            raise Unavailable(f"{options.path} has format {version[0]}, from a later ropewalk")
+        self.tables: dict[str, list[str]] = {}
+        """The tables that we made, with their columns."""
+        for (table,) in db.execute("SELECT DISTINCT tbl FROM _ropewalk_columns").fetchall():
+            self._adopt(table)
+        self.refresh_views()
+
+    def _adopt(self, table: str) -> None:
+        """Takes a table as it is now. Someone may have dropped it, or some of its columns."""
+        present = [name.lower() for (name,) in self._db.execute("SELECT name FROM pragma_table_info(?)", (table,))]
+        known = self._db.execute("SELECT field, family, name FROM _ropewalk_columns WHERE tbl = ?", (table,)).fetchall()
+        gone = [(table, name) for _, _, name in known if name.lower() not in present]
+        self._db.executemany("DELETE FROM _ropewalk_columns WHERE tbl = ? AND name = ?", gone)
+        self._maps[table] = ColumnMap([each for each in known if each[2].lower() in present], present)
+        if present:
+            self.tables[table] = present
+            self._refresh_indexes(table)
+
+    def columns_for(self, table: str, schema: pa.Schema) -> list[str]:
+        """The column of each field, after adding those that are missing."""
+        if table not in self._maps:
+            if len(self._maps) >= MAX_TABLES:
+                raise Unwritable(f"table {table} would be one more than the limit of {MAX_TABLES}")
+            self._adopt(table)
+        if added := self._maps[table].added(schema):
+            types = {name: _TYPES.get(family, str) for _, family, name in added}
+            if table in self.tables:
+                for name, type in types.items():
+                    self._tools.table(table).add_column(name, type)
+            else:
+                self._db.execute(self._tools.create_table_sql(table, types))
+            self._db.executemany("INSERT INTO _ropewalk_columns VALUES (?, ?, ?, ?)", [(table, *new) for new in added])
+            self.tables[table] = [*self.tables.get(table, []), *types]
+            self._refresh_indexes(table)
+            self.refresh_views()
+        return [self._maps[table].stored(field) for field in schema]
+
+    def index(self, table: str, columns: Sequence[str]) -> str:
+        name = f"{_INDEX}{table}:{'+'.join(columns)}"
+        listed = ", ".join(map(quoted, columns))
+        self._db.execute(f"CREATE INDEX IF NOT EXISTS {quoted(name)} ON {quoted(table)} ({listed})")
+        return name
+
+    def _refresh_indexes(self, table: str) -> None:
+        if self._context.journal is None and not self._options.indexes:
+            return  # `decode` into the daemon's database leaves the daemon's indexes alone.
+        possible = [each for each in self._options.indexes_of(table) if set(each) <= set(self.tables[table])]
+        wanted = {self.index(table, columns) for columns in possible}
+        for (name,) in self._db.execute("SELECT name FROM pragma_index_list(?)", (table,)).fetchall():
+            if name.startswith(_INDEX) and name not in wanted and self._context.journal:
+                self._db.execute(f"DROP INDEX {quoted(name)}")
+
+    def refresh_views(self) -> None:
+        ours = dict(self._db.execute("SELECT name, sql FROM _ropewalk_views"))
+        taken = {name for (name,) in self._db.execute("SELECT name FROM sqlite_master")}
+        for name, sql in self._context.views(self.tables).items():
+            if name in taken and (name not in ours or ours[name] == sql):
+                continue
+            try:
+                self._db.execute(f"DROP VIEW IF EXISTS {quoted(name)}")
+                self._db.execute(f"CREATE VIEW {quoted(name)} AS {sql}")
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorcode != sqlite3.SQLITE_ERROR:
+                    raise
+                log.warning("view %s cannot be made: %s", name, error)
+            else:
+                self._db.execute("INSERT OR REPLACE INTO _ropewalk_views VALUES (?, ?)", (name, sql))

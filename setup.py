@@ -1,0 +1,54 @@
+"""Joins the core and every bundled plugin into one distribution, from their own setup.cfg files."""
+
+from collections import defaultdict
+from configparser import ConfigParser
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+DEVELOPMENT = [
+    "build",
+    "hypothesis",
+    "import-linter",
+    "mypy",
+    "pytest",
+    "pytest-timeout",
+    "pytest-xdist",
+    "ruff",
+    "tox",
+    "trustme",
+    "types-defusedxml",
+    "types-PyYAML",
+    "types-tabulate",
+    "types-tqdm",
+]
+
+
+def lines(text):
+    return [line.strip() for line in text.splitlines() if line.strip()]
+
+
+packages, folders, required = [], {}, set()
+entry_points, extras = defaultdict(list), defaultdict(list)
+for part in [Path("core"), *sorted(path.parent for path in Path("plugins").glob("*/setup.cfg"))]:
+    cfg = ConfigParser()
+    cfg.read(part / "setup.cfg", encoding="utf-8")
+    found = find_packages(str(part), include=["ropewalk*"])
+    packages += found
+    folders |= {name: str(part / name) for name in found if "." not in name}
+    for group, entries in cfg["options.entry_points"].items():
+        entry_points[group] += lines(entries)
+    needs = [need for need in lines(cfg["options"]["install_requires"]) if not need.startswith("ropewalk-")]
+    if cfg.getboolean("ropewalk", "extra", fallback=False):
+        extras[part.name] += needs
+        extras["all"] += needs
+    else:
+        required.update(needs)
+
+setup(
+    packages=packages,
+    package_dir=folders,
+    entry_points=dict(entry_points),
+    install_requires=sorted(required),
+    extras_require={**extras, "dev": DEVELOPMENT + extras["all"]},
+)

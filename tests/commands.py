@@ -1,0 +1,35 @@
+"""Runs the `ropewalk` command."""
+
+import json
+import os
+import subprocess
+
+from ropewalk.testing.daemon import COMMAND
+
+
+def ropewalk(*arguments, input=None, env=None, cwd=None):
+    done = subprocess.run(
+        [*COMMAND, *map(str, arguments)],
+        input=input or b"",
+        capture_output=True,
+        env={**os.environ, **(env or {})},
+        cwd=cwd,
+        timeout=120,
+    )
+    done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
+    return done
+
+
+def start(*arguments):
+    return subprocess.Popen(
+        [*COMMAND, *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
+
+
+def rows_of(done, table=None):
+    rows = [json.loads(line) for line in done.stdout.splitlines()]
+    return [row for row in rows if table in (None, row["table"])]
+
+
+def without(rows, *names):
+    return [{key: value for key, value in row.items() if key not in names} for row in rows]

@@ -1,0 +1,136 @@
+import sqlite3
+import time
+from contextlib import closing
+
+import pyarrow as pa
+import pytest
+
+from ropewalk.api import TIME, Batch, SinkContext, Unavailable, Unwritable, column
+from ropewalk_sqlite.sink import SqliteSink
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "records.db"
+
+
+def opened(path, **options):
+    sink = SqliteSink(SqliteSink.Options(path=path, **options), SinkContext("db", "journal"))
+    sink.cursor = sink.open()
+    return sink
+
+
+def batch(table="t", **columns):
+    return Batch(table, pa.record_batch(columns))
+
+
+def query(path, sql):
+    with closing(sqlite3.connect(path)) as db:
+        return db.execute(sql).fetchall()
+
+
+def test_values_are_as_the_design_says(path):
+    columns = {
+        "big": pa.array([2**64 - 1, 5, None], pa.uint64()),
+        "ms": pa.array([1773531900274, 2**62, -(2**62)], TIME),
+        "us": pa.array([1773531900274000, 1773531900274001, None], pa.timestamp("us", "UTC")),
+        "raw": pa.array([b"\0\xff", b"", None]),
+        "list": pa.array(
+            [[{"n": 2**64 - 1, "b": b"\1"}], [], None], pa.list_(pa.struct({"n": pa.uint64(), "b": pa.binary()}))
+        ),
+        "text": pa.array(["007", "'; DROP TABLE t; --", None]),
+        "float": pa.array([1.3333, float("nan"), None], pa.float32()),
+        "flag": pa.array([True, False, None]),
+    }
+    opened(path).write([batch(**columns)], "1")
+    assert list(zip(*query(path, "SELECT * FROM t"), strict=True)) == [
+        ("18446744073709551615", 5, None),
+        ("2026-03-14T23:45:00.274Z", str(2**62), str(-(2**62))),
+        ("2026-03-14T23:45:00.274000Z", "2026-03-14T23:45:00.274001Z", None),
+        (b"\0\xff", b"", None),
+        ('[{"n":18446744073709551615,"b":"01"}]', "[]", None),
+        ("007", "'; DROP TABLE t; --", None),
+        (1.3333, "NaN", None),
+        (1, 0, None),
+    ]
+
+
+def test_an_unsigned_time_beyond_any_date_keeps_its_integer(path):
+    rows = pa.record_batch([pa.array([-1], TIME)], pa.schema([column("at", TIME, unsigned="yes")]))
+    opened(path).write([Batch("t", rows)], "1")
+    assert query(path, "SELECT * FROM t") == [(str(2**64 - 1),)]
+
+
+@pytest.mark.parametrize("count", [1, 101, 5003])
+def test_constant_and_varying_columns_in_any_number_of_rows(path, count):
+    opened(path).write(
+        [batch(same=["x"] * count, n=range(count), none=pa.nulls(count, pa.int8()), also=[7] * count)], "1"
+    )
+    assert query(path, "SELECT * FROM t") == [("x", n, None, 7) for n in range(count)]
+
+
+def test_a_new_field_adds_a_column_and_a_changed_type_a_second(path):
+    for columns in [{"a": [1]}, {"a": [2], "b": [3]}, {"a": ["x"]}, {"a": pa.array([4], pa.int8()), "a_text": ["y"]}]:
+        with closing(opened(path)) as sink:
+            sink.write([batch(**columns)], "1")
+    assert query(path, "SELECT a, b, a_text, a_text_text FROM t") == [
+        (1, None, None, None),
+        (2, 3, None, None),
+        (None, None, "x", None),
+        (4, None, None, "y"),
+    ]
+
+
+def test_the_cursor_commits_with_the_rows_or_not_at_all(path):
+    sink = opened(path)
+    sink.write([batch(a=[1])], "first")
+    with pytest.raises(Unwritable, match="too many columns"):
+        sink.write([batch(a=[2], b=[2]), batch("wide", **{f"c{n}": [n] for n in range(2001)})], "second")
+    sink.close()
+    assert (opened(path).cursor, query(path, "SELECT * FROM t")) == ("first", [(1,)])
+
+
+def test_a_reader_never_blocks_it_and_a_writer_is_an_outage(path):
+    sink = opened(path)
+    sink.write([batch(a=[1])], "1")
+    with closing(sqlite3.connect(path, isolation_level=None)) as other:
+        other.execute("BEGIN")
+        assert other.execute("SELECT count(*) FROM t").fetchone() == (1,)
+        sink.write([batch(a=[2], b=[2])], "2")
+        other.execute("COMMIT")
+        other.execute("BEGIN IMMEDIATE")
+        with pytest.raises(Unavailable, match="locked"):
+            sink.write([batch(a=[3])], "3")
+    assert query(path, "SELECT a FROM t") == [(1,), (2,)]
+
+
+def test_indexes_follow_the_configuration_and_leave_the_users_alone(path):
+    def indexes():
+        return sorted(
+            name.rpartition("index:")[2]
+            for (name,) in query(path, "SELECT name FROM sqlite_master WHERE sql LIKE '%INDEX%'")
+        )
+
+    with closing(opened(path, indexes={"*": ["imsi+time"], "u*": "a"})) as sink:
+        sink.write([batch(a=[1], imsi=["1"], time=pa.array([0], TIME)), batch("u", a=[1])], "1")
+    query(path, "CREATE INDEX mine ON t (a)")
+    assert indexes() == ["mine", "t:imsi+time", "u:a"]
+    opened(path, indexes=["imsi"]).close()
+    assert indexes() == ["mine", "t:imsi"]
+
+
+def test_retention_deletes_old_rows_of_matching_tables(path):
+    now = int(1000 * time.time())
+    times = pa.array([now - 3 * 86400_000, now, 10**18], TIME)
+    sink = opened(path, keep={"t": "2d"})
+    sink.write([batch(time=times, n=[1, 2, 3]), batch("u", time=times)], "1")
+    sink.flush(False)
+    assert (query(path, "SELECT n FROM t"), query(path, "SELECT count(*) FROM u")) == ([(2,), (3,)], [(3,)])
+
+
+def test_a_dropped_table_comes_back(path):
+    with closing(opened(path)) as sink:
+        sink.write([batch(a=[1])], "1")
+    query(path, "DROP TABLE t")
+    opened(path).write([batch(a=[2])], "2")
+    assert query(path, "SELECT * FROM t") == [(2,)]
