@@ -17,7 +17,24 @@ def all_cases():
     return {case.name: case for module in modules for case in importlib.import_module(module).CASES}
 
 
-def measured(case, steps):
+def best_of(runs, measure):
+    """The least of each figure, since other work on the machine can only add time."""
+    return [min(figures) for figures in zip(*(measure() for _ in range(runs)), strict=True)]
+
+
+def to_journal(case):
+    with running(case, {}) as box:
+        return through(case, box)
+
+
+def to_sqlite(case):
+    with running(case, {"db": {"type": "sqlite"}}) as box:
+        journalled, stored = through(case, box)
+        box.stop()
+        return journalled, stored, bare_insert(box.state_dir / "records.db")
+
+
+def measured(case, steps, runs):
     def rate(seconds):
         return f"{case.count / seconds / 1000:,.0f}"
 
@@ -29,13 +46,9 @@ def measured(case, steps):
         ours = best_cpu_seconds(lambda: to_arrow(format, case.data, case.file_name))
         row |= {"plain": rate(plain), "to Arrow": rate(ours), "/ plain": f"{plain / ours:.1f}"}
     if "journal" in steps:
-        with running(case, {}) as box:
-            row["journal"] = rate(through(case, box)[0])
+        row["journal"] = rate(best_of(runs, lambda: to_journal(case))[0])
     if "sqlite" in steps:
-        with running(case, {"db": {"type": "sqlite"}}) as box:
-            journalled, stored = through(case, box)
-            box.stop()
-            bare = bare_insert(box.state_dir / "records.db")
+        journalled, stored, bare = best_of(runs, lambda: to_sqlite(case))
         row |= {"with a sink": rate(journalled), "bare insert": rate(bare), "to SQLite": rate(stored)}
         row["/ bare"] = f"{bare / stored:.2f}"
     return row
@@ -47,11 +60,14 @@ def main():
     parser.add_argument("formats", nargs="*", metavar="FORMAT", help=f"of: {', '.join(cases)}")
     parser.add_argument("--steps", default=",".join(steps))
     parser.add_argument("--scale", type=float, default=1, help="multiplies the count of records")
+    parser.add_argument("--runs", type=int, default=3)
     arguments = parser.parse_args()
-    rows = [measured(cases[name](arguments.scale), arguments.steps.split(",")) for name in arguments.formats or cases]
-    print(
-        f"Thousand records a second; {os.cpu_count()} cores, Python {platform.python_version()}, SQLite {sqlite3.sqlite_version}\n"
-    )
+    rows = [
+        measured(cases[name](arguments.scale), arguments.steps.split(","), arguments.runs)
+        for name in arguments.formats or cases
+    ]
+    machine = f"{os.cpu_count()} cores, Python {platform.python_version()}, SQLite {sqlite3.sqlite_version}"
+    print(f"Thousand records a second; {machine}\n")
     print(tabulate(rows, "keys", "github", disable_numparse=True, stralign="right"))
 
 

@@ -4,20 +4,20 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from ropewalk.arrays import Ints
 from ropewalk.chunks import Chunk, Piece
 from ropewalk.config.model import Config
 from ropewalk.decoding import Decoded, Decoder, TableFilter
 from ropewalk.delivery.cursor import Cursor
 from ropewalk.delivery.holds import Held, Holds
 from ropewalk.errors import Unavailable, Unwritable, explain
-from ropewalk.journal.store import Store
+from ropewalk.journal.store import Store, Stored
 from ropewalk.sinks.base import Sink, SinkContext
 
 MAX_BATCH = 4 << 20
@@ -55,6 +55,9 @@ class Courier:
         self._report = report
         self._log = logging.getLogger(f"ropewalk.sink.{name}")
         self._store = Store(config.state_dir)
+        self._store_ahead = Store(config.state_dir)
+        self._thread = ThreadPoolExecutor(1)
+        self._ahead: Future[tuple[list[Stored], Decoded]] | None = None
         self._holds = Holds(config.state_dir, name)
         tables = TableFilter(self._entry.options.tables)
         self._decoder = Decoder(lambda chunk: config.format(chunk.source, chunk.format), tables)
@@ -91,6 +94,8 @@ class Courier:
         finally:
             self._drop_sink()
             self._holds.close()
+            self._thread.shutdown()
+            self._store_ahead.close()
             self._store.close()
 
     def _drop_sink(self) -> None:
@@ -119,7 +124,7 @@ class Courier:
         self._cursor = self._durable = cursor
         self._tally = Tally()
         if not text:
-            self._write([], cursor)
+            self._write([], Decoded(), cursor)
             self._flush(force=True)
         self._tell()
 
@@ -151,7 +156,7 @@ class Courier:
 
     def _deliver(self) -> bool:
         cursor = self._cursor
-        stored = self._store.read(cursor.chunk, MAX_BATCH)
+        stored, decoded = self._take_ahead() or (self._store.read(cursor.chunk, MAX_BATCH), None)
         # Read after the chunks, so that what is pruned in between cannot go unnoticed.
         pruned = self._store.pruned()
         if pruned.number > cursor.chunk:
@@ -160,16 +165,34 @@ class Courier:
             self._log.error("%s", reason)
             piece = Piece(b"", reject=reason, context={"first_chunk": cursor.chunk + 1, "last_chunk": pruned.number})
             notice = Chunk(cursor.journal, pruned.number, "", "", "journal", int(1000 * time.time()), piece)
-            self._write(
-                [notice], replace(cursor, chunk=pruned.number, records=pruned.records, missed=cursor.missed + missed)
-            )
+            cursor = replace(cursor, chunk=pruned.number, records=pruned.records, missed=cursor.missed + missed)
+            self._write([notice], self._decoder.decode([notice]), cursor)
             return True
         if not stored:
             return False
         stored = stored[: self._alone([each.chunk for each in stored])]
         chunk, records = stored[-1].position
-        self._write([each.chunk for each in stored], replace(cursor, chunk=chunk, records=records))
+        chunks = [each.chunk for each in stored]
+        if decoded is None:
+            self._report({"taking": [each.id for each in chunks]})
+            decoded = self._decoder.decode(chunks, refused=self.refused)
+        if not self.suspects and self._store.newest().number > chunk:
+            self._ahead = self._thread.submit(self._read_ahead, chunk)
+        self._write(chunks, decoded, replace(cursor, chunk=chunk, records=records))
         return True
+
+    def _read_ahead(self, after: int) -> tuple[list[Stored], Decoded]:
+        """Runs in a thread while the sink writes, since both spend much of their time outside the interpreter."""
+        stored = self._store_ahead.read(after, MAX_BATCH)
+        return stored, self._decoder.decode([each.chunk for each in stored])
+
+    def _take_ahead(self) -> tuple[list[Stored], Decoded] | None:
+        """What was read ahead, if it is what comes next. After this, no decoder is running."""
+        ahead, self._ahead = self._ahead, None
+        if ahead is None or ahead.exception() or self.suspects:
+            return None
+        stored, decoded = ahead.result()
+        return (stored, decoded) if stored and stored[0].position.number == self._cursor.chunk + 1 else None
 
     def _serve_request(self) -> bool:
         """A request without `last` replays the held rejects; one with it sends chunks again."""
@@ -187,7 +210,11 @@ class Courier:
             chunks, replay = [each.chunk for each in held], {each.chunk.id: each.positions for each in held}
         if chunks:
             chunks = chunks[: self._alone(chunks)]
-            decoded = self._write(chunks, self._cursor, replay, repeat=replay is None)
+            self._take_ahead()
+            self._report({"taking": [each.id for each in chunks]})
+            decoded = self._decoder.decode(chunks, replay=replay, refused=self.refused, repeat=replay is None)
+            # Rows that are sent again are there already, so a sink that refuses them now has nothing to wait for.
+            self._write(chunks, decoded, self._cursor, holding=replay is not None or chunks[0].id not in self.refused)
             self._flush(force=True)
             total = Tally(request.get("rows", 0), Counter(request.get("rejects", {})))
             total.add(_rows_in(decoded), decoded.reasons, {})
@@ -195,20 +222,16 @@ class Courier:
         self._holds.update_request(id, request | {"held": self._holds.count}, done=not chunks)
         return True
 
-    def _write(
-        self, chunks: Sequence[Chunk], cursor: Cursor, replay: Mapping[str, Ints] | None = None, *, repeat: bool = False
-    ) -> Decoded:
+    def _write(self, chunks: Sequence[Chunk], decoded: Decoded, cursor: Cursor, *, holding: bool = True) -> None:
         assert self._sink
         ids = [chunk.id for chunk in chunks]
         self._report({"taking": ids})
+        fresh = cursor != self._cursor
         cursor = replace(cursor, step=self._cursor.step + 1)
-        decoded = self._decoder.decode(chunks, replay=replay, refused=self.refused, repeat=repeat)
-        nothing = np.zeros(0, np.int64)
-        # Rows that are sent again are there already, so a sink that refuses them now has nothing to wait for.
-        changed = [chunk for chunk in chunks if not (repeat and chunk.id in self.refused)]
-        self._holds.plan(
-            cursor.step, [Held(each, decoded.pending.get(each.id, nothing)) for each in changed], time.time()
-        )
+        if holding:
+            nothing = np.zeros(0, np.int64)
+            changes = [Held(chunk, decoded.pending.get(chunk.id, nothing)) for chunk in chunks]
+            self._holds.plan(cursor.step, changes, time.time())
         try:
             self._sink.write([] if self._unreportable.intersection(ids) else decoded.batches, cursor.text())
         except (Unavailable, OSError, MemoryError):
@@ -218,8 +241,8 @@ class Courier:
                 raise Retry(explain(error)) from error
             raise
         self._cursor = cursor
-        self._tally.add(_rows_in(decoded), decoded.reasons if replay is None else {}, decoded.counters)
-        if replay is None:
+        self._tally.add(_rows_in(decoded), decoded.reasons if fresh else {}, decoded.counters)
+        if fresh:
             for reason, count in decoded.reasons.most_common(3):
                 self._log.warning("%d rejected: %s", count, reason)
         if self.suspects.intersection(ids):
@@ -231,7 +254,6 @@ class Courier:
                 self.refused.pop(id, None)
                 del self._failures[id]
         self._report({"taking": []})
-        return decoded
 
     def _blame(self, ids: list[str], error: Exception) -> bool:
         """Narrows a failure down to one chunk, and says whether it made progress in that."""

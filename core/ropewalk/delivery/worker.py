@@ -101,6 +101,8 @@ def main() -> None:
     # What a plugin prints must not get among the reports.
     reports = os.dup(1)
     os.dup2(2, 1)
+    # The sink needs the interpreter lock after every statement, while a thread decodes ahead.
+    sys.setswitchinterval(0.0002)
     logs.set_up()
     line = sys.stdin.buffer.readline()
     if not line.endswith(b"\n"):

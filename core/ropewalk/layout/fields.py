@@ -252,7 +252,8 @@ class Blob(Field):
         if self.align_content:
             cursor.align(8)
         if not (self.prefix or self.sized_by_last):
-            return np.maximum(cursor.end - cursor.at, 0) // 8
+            rest: Ints = np.maximum((cursor.end - cursor.at) >> 3, 0)
+            return rest
         size: Ints = np.minimum(cursor.last.astype(np.uint64, copy=False), np.uint64(1 << 40)).view(np.int64)
         if self.sizes:
             cursor.fail(~np.isin(size, self.sizes))

@@ -1,16 +1,16 @@
 """Bulk inserts from Arrow. Binding a value costs more than storing it, so as few as possible are bound."""
 
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from ropewalk.api import sql_values
 from ropewalk_sqlite.schema import quoted
 
-_VALUES_PER_INSERT = 2000
+_VALUES_PER_INSERT = 8000
 _VALUES_AT_ONCE = 400_000
 """Python objects that are alive at a time."""
 
@@ -41,19 +41,23 @@ def insert(db: sqlite3.Connection, table: str, names: Sequence[str], rows: pa.Re
             same[name] = sql_values(field, array.slice(0, 1))[0]
         else:
             varied[name] = field, array
-    constants = list(same.values())
     # A power of two, so that any remainder needs few statements, and those are soon in SQLite's cache.
     per_insert = 1 << max(_VALUES_PER_INSERT // (len(same) + len(varied)), 1).bit_length() - 1
     at_once = max(_VALUES_AT_ONCE // max(len(varied), 1) // per_insert, 1) * per_insert
     for start in range(0, len(rows), at_once):
-        matrix = np.empty((min(at_once, len(rows) - start), len(varied)), object)
-        for place, (field, array) in enumerate(varied.values()):
-            matrix[:, place] = sql_values(field, array.slice(start, len(matrix)))
-        done, size = 0, per_insert
-        while done < len(matrix):
-            count = (len(matrix) - done) // size
-            if count:
-                groups = matrix[done : done + count * size].reshape(count, size * len(varied)).tolist()
+        columns = [sql_values(field, array.slice(start, at_once)).tolist() for field, array in varied.values()]
+        done, left, size = 0, min(at_once, len(rows) - start), per_insert
+        while left:
+            if whole := left - left % size:
                 statement = _statement(table, tuple(same), tuple(varied), size)
-                db.executemany(statement, (constants + group for group in groups))
-            done, size = done + count * size, max(size // 8, 1)
+                db.executemany(statement, _parameters(list(same.values()), columns, range(done, done + whole, size)))
+            done, left, size = done + whole, left - whole, max(size // 8, 1)
+
+
+def _parameters(constants: list[Any], columns: list[list[Any]], starts: range) -> Iterator[list[Any]]:
+    """The values of each statement, in one list that is filled anew each time."""
+    values = constants + [None] * (len(columns) * starts.step)
+    for start in starts:
+        for place, column in enumerate(columns, len(constants)):
+            values[place :: len(columns)] = column[start : start + starts.step]
+        yield values
