@@ -1,6 +1,7 @@
 """Raw records on their way: a piece leaves a framer, and becomes a chunk when the journal numbers it."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -56,8 +57,22 @@ class Piece:
     @classmethod
     def note(cls, table: Table, /, **row: Any) -> Self:
         """A row that the source itself has to tell, such as a gap. Times are integers in their column's unit."""
-        context = {"table": table.name, "schema": table.schema.serialize().to_pybytes()}
+        context = {"table": table.name, "schema": table.stored_schema}
         return cls(pack(row), context=context, is_note=True)
+
+    @classmethod
+    def with_notes_joined(cls, pieces: Iterable["Piece"]) -> list["Piece"]:
+        """Each note carries its table's schema, so those of one table are put in one piece, after the others."""
+        others, notes = [], defaultdict(list)
+        for piece in pieces:
+            if piece.is_note and piece.count == 1:
+                notes[piece.context["schema"], piece.context["table"]].append(piece)
+            else:
+                others.append(piece)
+        for alike in notes.values():
+            rows = [note.data for note in alike]
+            others.append(cls(b"".join(rows), [len(row) for row in rows], alike[0].context, is_note=True))
+        return others
 
     @property
     def is_data(self) -> bool:

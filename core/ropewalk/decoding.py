@@ -42,8 +42,10 @@ class TableFilter:
         )
 
     def could_match(self, prefix: str) -> bool:
+        """Whether a format with this prefix is worth decoding. A sink that asks for rejects wants those of all."""
         starts = ("".join(takewhile(lambda char: char not in "*?[", pattern)) for pattern in self._wanted)
-        return any(start.startswith(prefix) or prefix.startswith(start) for start in starts)
+        named = any(pattern.startswith("rej") for pattern in self._wanted)
+        return named or any(start.startswith(prefix) or prefix.startswith(start) for start in starts)
 
 
 @dataclass

@@ -57,7 +57,7 @@ class SourceContext(Network):
         The event is set when they and all before them are durable. Do not let another greenlet run between a `put`
         and the `append` that it belongs to.
         """
-        now = self.clock.time()
+        now, pieces = self.clock.time(), Piece.with_notes_joined(pieces)
         chunks = [Chunk(self._journal.id, 0, self.name, format, origin.name, int(1000 * now), each) for each in pieces]
         for chunk in chunks:
             self._count(chunk.piece, origin.name, origin.stats, now)

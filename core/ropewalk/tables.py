@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
@@ -43,6 +44,10 @@ class Table:
             twice = sorted({name for name in self.schema.names if self.schema.names.count(name) > 1})
             raise ValueError(f"table {name} has more than one column named {', '.join(twice)}")
         self.types: dict[str, Any] = dict(zip(self.schema.names, self.schema.types, strict=True))
+
+    @cached_property
+    def stored_schema(self) -> bytes:
+        return bytes(self.schema.serialize())
 
 
 @dataclass(frozen=True)

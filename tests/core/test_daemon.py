@@ -9,6 +9,7 @@ from contextlib import closing
 
 import pytest
 
+from ropewalk.decoding import TableFilter
 from ropewalk.testing import free_port, wait_until
 from words import SOURCES, framed, send, stored
 
@@ -124,6 +125,10 @@ def test_tables_filter_and_sinks_added_later(appliance):
     box.settle()
     assert [stored(box, f"{name}.db") for name in sinks] == [["a", "b"], [], ["b"]]
     assert [box.count("rejects", f"{name}.db") for name in sinks] == [0, 1, 0]
+
+
+def test_a_filter_spares_decoding_only_where_nothing_can_match():
+    assert [TableFilter([each]).could_match("ipdr_") for each in ("dxt_*", "ipdr_a", "i*", "rejects")] == [0, 1, 1, 1]
 
 
 @pytest.mark.parametrize("running", [True, False])

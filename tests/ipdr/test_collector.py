@@ -148,16 +148,32 @@ def test_in_2_1_an_error_in_one_session_leaves_the_others():
     assert (error_code(said), said[2], len(said)) == (0x8003, 1, int.from_bytes(said[4:8]))
     assert {id: mark.sequence for id, mark in machine.collector.take_marks().items()} == {1: 0, 2: 0}
     assert machine.hear(message(0x23, struct.pack(">IH", 0, 0x8002) + text("oops"), 2)) == b""
-    assert machine.after(30) == flow_start(1) + flow_start(2)
-    machine.hear(message(0x23, struct.pack(">IH", 0, 4) + text("bye")))
-    assert machine.collector.closed
+    assert machine.after(30) == message(0x03, b"\0\1" + text("to start again"), 1) + flow_start(1) + flow_start(2)
+    assert error_code(machine.after(30)) == 2
 
 
-def test_an_acknowledgement_never_crosses_into_a_new_document():
+@pytest.mark.parametrize(("code", "refused"), [(2, True), (4, False)])
+def test_an_exporters_error_ends_the_connection(code, refused):
+    machine = Machine()
+    machine.hear(Wire().connect())
+    assert machine.hear(message(0x23, struct.pack(">IH", 0, code) + text("no"))) == b""
+    assert (bool(machine.collector.closed), machine.collector.query_refused) == (True, refused)
+
+
+def test_a_late_list_of_sessions_is_still_followed():
+    wire, machine = Wire(), Machine(ask_templates=True)
+    machine.hear(wire.connect())
+    machine.after(5)
+    machine.hear(wire.sessions({1: "a"}))
+    assert machine.after(5) == flow_start(1)
+
+
+@pytest.mark.parametrize(("old", "new"), [(b"o" * 16, b"n" * 16), (bytes(16), bytes(16))])
+def test_an_acknowledgement_never_crosses_into_a_new_document(old, new):
     wire, machine = Wire(), Machine()
-    machine.hear(wire.opening() + wire.many(range(9)))
+    machine.hear(wire.opening(document=old) + wire.many(range(9)))
     marks = machine.collector.take_marks()
-    machine.hear(wire.stop(6) + wire.start(document=b"n" * 16))
+    machine.hear(wire.stop(6) + wire.start(document=new))
     machine.collector.acknowledge(marks)
     assert machine.said() == b""
 

@@ -146,9 +146,9 @@ def test_documents_with_the_id_zero():
     first = wire.opening(document=zero) + wire.many(range(3))
     resent = wire.stop(6) + wire.start(document=zero) + wire.many(range(3))
     rebooted = wire.start(document=zero, boot=2000) + wire.many(range(3))
-    renewed = wire.stop(6) + wire.start(document=zero, boot=2000) + wire.data(0, usage(77)) + wire.data(1)
+    renewed = wire.start(document=zero, boot=2000) + wire.data(0) + wire.data(1, usage(77))
     rows = decode_bytes("ipdr", first + resent + rebooted + renewed)["ipdr_usage"]
-    assert [row["octets"] for row in rows] == [0, 1, 2, 0, 1, 2, 77, 1]
+    assert [row["octets"] for row in rows] == [0, 1, 2, 0, 1, 2, 0, 77]
     assert len({row["record_id"] for row in rows}) == 8
 
 

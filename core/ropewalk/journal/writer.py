@@ -20,6 +20,8 @@ from ropewalk.options import Duration, Options, Size
 log = logging.getLogger("ropewalk.journal")
 
 _MAX_QUEUE = 16 << 20
+_HEAD = 2048
+"""About the most that a chunk takes beside its data."""
 _PRUNE_STEP = 32 << 20
 _SWEEP_EVERY = 60
 
@@ -110,7 +112,7 @@ class Journal:
         """Queues them as one unit. The event is set when they, and all queued before, are durable."""
         self._open.chunks += chunks
         self._open.checkpoints.update(checkpoints)
-        self._open.size += sum(len(chunk.piece.data) + 256 for chunk in chunks)
+        self._open.size += sum(len(chunk.piece.data) + _HEAD for chunk in chunks)
         if self._open:
             self._wake.set()
             return self._open.durable

@@ -27,6 +27,7 @@ from ropewalk_ipdr.templates import Template
 VENDOR = "ropewalk"
 
 _GREETINGS = (Id.CONNECT, Id.CONNECT_RESPONSE)
+_REFUSALS = (Error.INVALID_FOR_CAPABILITIES, Error.INVALID_FOR_STATE, Error.DECODE_ERROR)
 _NEVER_TO_A_COLLECTOR = (
     Id.FLOW_START,
     Id.FLOW_STOP,
@@ -43,7 +44,7 @@ _NEVER_TO_A_COLLECTOR = (
 class Mark(NamedTuple):
     """What may be acknowledged once it is durable."""
 
-    document: str
+    era: int
     config: int
     sequence: int
 
@@ -59,8 +60,8 @@ class Collector(StreamFramer):
         super().__init__(origin, format, exporter, options.remember)
         self.outbox = bytearray()
         self.asks_sessions = True
-        self.awaits_sessions = False
-        """GET_SESSIONS has had no answer yet."""
+        self.query_refused = False
+        """The exporter has answered GET_SESSIONS with an error."""
         self._options = options
         self._log = log
         self._clock = origin.clock
@@ -100,7 +101,7 @@ class Collector(StreamFramer):
         """At once, which is the only way to be within both of the exporter's limits whatever they are."""
         for id, mark in marks.items():
             # In another document, the same number would acknowledge records that we have not seen.
-            if self.sessions[id].document == mark.document:
+            if self.sessions[id].era == mark.era:
                 body = struct.pack(f">{messages.CONFIG[self.dialect]}Q", mark.config, mark.sequence)
                 self._send(message(Id.DATA_ACK, id, body))
 
@@ -114,7 +115,9 @@ class Collector(StreamFramer):
 
     def excuse(self) -> None:
         """We have not been reading, so the exporter's silence is our own doing."""
-        self._last_heard = self._clock.monotonic()
+        self._last_heard = now = self._clock.monotonic()
+        soonest = now + self._options.query_timeout
+        self._timers = {key: (max(due, soonest), action) for key, (due, action) in self._timers.items()}
 
     def leave(self) -> None:
         """Our last words, after the last acknowledgement."""
@@ -159,7 +162,7 @@ class Collector(StreamFramer):
             raise Violation(Error.INVALID_FOR_CAPABILITIES, f"{name} needs a capability that was not agreed")
 
     def took(self, session: Session, config: int, sequence: int) -> None:
-        self._marks[session.id] = Mark(session.document, config, sequence)
+        self._marks[session.id] = Mark(session.era, config, sequence)
 
     def violated(self, violation: Violation, session: Session | None) -> None:
         if session and self.greeting and self.dialect == "2.1" and not self.closed:
@@ -188,6 +191,7 @@ class Collector(StreamFramer):
             code, text = content
             self._log.warning("%s reports error %#x in session %d: %s", self.exporter, code, session, text)
             if not self.is_session_only(code):
+                self.query_refused = ("sessions", 0) in self._timers and code in _REFUSALS
                 self.closed = f"the exporter reported an error: {text}"
             elif not self._fire("answer", session):
                 self._retry_later(session)
@@ -218,7 +222,18 @@ class Collector(StreamFramer):
         return timer is not None
 
     def _retry_later(self, session: int) -> None:
-        self._after(self._options.session_retry, "retry", session, lambda: self._start_flow(session, again=True))
+        """Starts the flow again. If that does not start a refused session anew, a new connection has to."""
+
+        def retry() -> None:
+            if self.session(session).fault:
+                self._send(messages.stop(Id.FLOW_STOP, session, FlowStop.PROCESS_ERROR, "to start again"))
+                self._after(self._options.session_retry, "retry", session, give_up)
+            self._start_flow(session, again=True)
+
+        def give_up() -> None:
+            self._fail(Error.INVALID_FOR_STATE, f"session {session} did not start again after its error")
+
+        self._after(self._options.session_retry, "retry", session, retry)
 
     def _own_greeting(self, capabilities: int) -> Greeting:
         return Greeting(self.dialect, capabilities, int(self._options.keepalive), VENDOR)
@@ -235,7 +250,6 @@ class Collector(StreamFramer):
             self._send(self._own_greeting(agreed).response())
         if self.asks_sessions:
             self._request(Id.GET_SESSIONS)
-            self.awaits_sessions = True
             self._after(self._options.query_timeout, "sessions", 0, lambda: self._choose([]))
         else:
             self._choose([])
@@ -243,10 +257,12 @@ class Collector(StreamFramer):
     def _listed(self, listed: list[SessionBlock]) -> None:
         if self._timers.pop(("sessions", 0), None):
             self._choose(listed)
-        elif not self._queue:
-            for id in self._wanted(listed):
-                self._start_flow(id)
-        self.awaits_sessions = False
+            return
+        # The list has come after all, so a session that was only a guess is not started again.
+        self._chosen = self._wanted(listed)
+        self._flows = [id for id in self._flows if id in self._chosen or id in self.sessions]
+        for id in () if self._queue else self._chosen:
+            self._start_flow(id)
 
     def _wanted(self, listed: list[SessionBlock]) -> list[int]:
         if not self._options.sessions:

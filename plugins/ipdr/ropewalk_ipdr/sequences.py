@@ -1,11 +1,13 @@
 """Which sequence numbers of a document have been taken."""
 
+import zlib
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 MAX_RANGES = 4096
+CHECKED = 256
 
 
 class Ranges:
@@ -46,11 +48,20 @@ class Progress:
     taken: Ranges = field(default_factory=Ranges)
     dropped: Sequence[int] = (0, 0)
     """The first number and the dropped count of its last SESSION_START, so that a repeat is not counted again."""
-    ended: bool = False
-    opening: int | None = None
-    """A checksum of record 0."""
     edition: int = 0
-    """Tells apart the documents of an exporter that gives them all the id zero."""
+    """Counts the documents of an exporter that gives them all the id zero."""
+    checksums: dict[int, int] = field(default_factory=dict)
+    """For such a document, those of its first and its latest records, by number."""
+
+    def check(self, first: int, records: Sequence[bytes]) -> None:
+        """A number that comes again with other content is no resend, so it opens a new edition."""
+        new = dict(enumerate(map(zlib.crc32, records), first))
+        if any(self.checksums[number] != new[number] for number in self.checksums.keys() & new.keys()):
+            self.taken, self.edition, self.checksums = Ranges(), self.edition + 1, {}
+        self.checksums |= new
+        if len(self.checksums) > 4 * CHECKED:
+            numbers = sorted(self.checksums)
+            self.checksums = {number: self.checksums[number] for number in numbers[:CHECKED] + numbers[-CHECKED:]}
 
     def stored(self) -> dict[str, Any]:
         return vars(self) | {"version": 1, "taken": [self.taken.firsts, self.taken.lasts]}
@@ -59,4 +70,4 @@ class Progress:
     def restore(cls, stored: dict[str, Any] | None) -> Self:
         if stored is None:
             return cls()
-        return cls(Ranges(*stored["taken"]), stored["dropped"], stored["ended"], stored["opening"], stored["edition"])
+        return cls(Ranges(*stored["taken"]), stored["dropped"], stored["edition"], stored["checksums"])

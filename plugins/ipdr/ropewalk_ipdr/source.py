@@ -149,9 +149,8 @@ class IpdrSource(Source):
         _Link(context, connection, collector).run()
         if dialects and not collector.greeting:
             dialects.rotate()
-        # An exporter that answers GET_SESSIONS with an error is not asked the next time, and asked again after that
-        # if it then started no session.
-        if not collector.sessions:
-            self._refusing_queries.discard(host)
-            if collector.awaits_sessions and collector.closed and len(self._refusing_queries) < _MAX_REMEMBERED:
-                self._refusing_queries.add(host)
+        # It is asked again after each connection that went without, in case the error had another cause.
+        self._refusing_queries.discard(host)
+        if collector.query_refused and len(self._refusing_queries) < _MAX_REMEMBERED:
+            context.log.warning("%s refuses GET_SESSIONS; its next connection goes without", host)
+            self._refusing_queries.add(host)

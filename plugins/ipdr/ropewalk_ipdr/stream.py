@@ -1,10 +1,10 @@
 """Follows an exporter's messages: templates, sessions, and DATA without its duplicates. It never answers."""
 
 import uuid
-import zlib
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ from ropewalk_ipdr.messages import (
     name_of,
 )
 from ropewalk_ipdr.options import IpdrOptions
-from ropewalk_ipdr.sequences import Progress, Ranges
+from ropewalk_ipdr.sequences import Progress
 from ropewalk_ipdr.templates import MAX_TEMPLATES, Template, with_tables
 from ropewalk_ipdr.wire import Malformed, Reader
 
@@ -58,7 +58,8 @@ class Session:
     active: bool = False
     fault: str | None = None
     """Why its DATA is refused until it starts again."""
-    expects_first: bool = False
+    era: int = 0
+    """Changes whenever the numbers may have started again."""
 
 
 @dataclass
@@ -243,8 +244,9 @@ class StreamFramer(Framer):
 
     def _start(self, session: Session, start: SessionStart) -> SessionStart:
         identity = start.document.hex() if any(start.document) else f"boot {start.boot_time}"
-        session.start, session.document = start, f"document {self.exporter} {session.id} {identity}"
-        session.active, session.fault, session.expects_first = True, None, True
+        document = f"document {self.exporter} {session.id} {identity}"
+        session.era += document != session.document or not any(start.document)
+        session.start, session.document, session.active, session.fault = start, document, True, None
         if start.dropped and list((progress := self._progress(session)).dropped) != [
             start.first_sequence,
             start.dropped,
@@ -265,10 +267,6 @@ class StreamFramer(Framer):
         return start
 
     def _stop(self, session: Session, reason: int, text: str) -> int:
-        if session.start and not any(session.start.document) and reason in (Stop.END_OF_DATA, Stop.END_OF_DOCUMENT):
-            progress = self._progress(session)
-            progress.ended = True
-            self._save(session, progress)
         session.active = False
         self._note_session(session, event="stop", reason=name_of(Stop, reason), text=text)
         return reason
@@ -295,8 +293,8 @@ class StreamFramer(Framer):
 
     def _take_data(self, runs: list[_Run]) -> None:
         progresses: dict[int, Progress] = {}
-        kept: dict[tuple[int, int, int], list[tuple[int, list[int]]]] = defaultdict(list)
-        contexts: dict[tuple[int, int, int], dict[str, Any]] = {}
+        kept: dict[tuple[int, ...], list[tuple[int, list[int]]]] = defaultdict(list)
+        contexts: dict[tuple[int, ...], dict[str, Any]] = {}
         refused: dict[str, list[tuple[int, list[int]]]] = defaultdict(list)
         for run in runs:
             session = self.session(run.session)
@@ -309,8 +307,10 @@ class StreamFramer(Framer):
                 continue
             if session.id not in progresses:
                 progresses[session.id] = self._progress(session)
-            progress, key = progresses[session.id], (run.session, run.config, run.template)
-            kept[key] += self._fresh_parts(session, progress, run)
+            progress = progresses[session.id]
+            fresh = self._fresh_parts(session, progress, run)
+            key = (run.session, run.config, run.template, progress.edition)
+            kept[key] += fresh
             if key not in contexts:
                 contexts[key] = {
                     "dialect": self.dialect,
@@ -329,15 +329,9 @@ class StreamFramer(Framer):
     def _fresh_parts(self, session: Session, progress: Progress, run: _Run) -> list[tuple[int, list[int]]]:
         """Where the run's new records lie in the buffer, and their sizes."""
         assert session.start
-        if run.first == 0 and session.expects_first and not any(session.start.document):
-            opening = zlib.crc32(
-                self.buffer[run.at + HEADER.size + DATA_HEAD[self.dialect].size : run.at + run.sizes[0]]
-            )
-            # After an ended document with the id zero, a different record 0 can only open a new one.
-            if progress.ended and progress.opening not in (None, opening):
-                progress.taken, progress.edition, progress.ended = Ranges(), opening + 1, False
-            progress.opening = opening
-        session.expects_first = False
+        if not any(session.start.document):
+            skip, ends = HEADER.size + DATA_HEAD[self.dialect].size, accumulate(run.sizes, initial=run.at)
+            progress.check(run.first, [self.buffer[start + skip : end] for start, end in pairwise(ends)])
         highest = progress.taken.highest
         expected = session.start.first_sequence if highest is None else highest + 1
         if run.first > expected:
