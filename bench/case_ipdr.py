@@ -26,7 +26,7 @@ class Samis(Case):
 
     def __init__(self, scale):
         self.count = int(600_000 * scale)
-        simulator = IpdrSimulator(IpdrSimulator.Options(connect=0, records=self.count))
+        simulator = IpdrSimulator(IpdrSimulator.Options(connect=0, records=self.count, subscribers=5000))
         (self.session,) = simulator.sessions(keep_all=True)
         self.records = self.session.traffic.messages(0, self.count, SAMIS, 1, "2.1")
         opening = Greeting("2.1", 0, 60).response() + self.session.offer().message(Id.TEMPLATE_DATA, 1, "2.1")

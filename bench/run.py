@@ -57,15 +57,13 @@ def measured(case, steps, runs):
 def main():
     cases, steps = all_cases(), ["decode", "journal", "sqlite"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("formats", nargs="*", metavar="FORMAT", help=f"of: {', '.join(cases)}")
+    parser.add_argument("formats", nargs="*", metavar="FORMAT", help=f"the start of: {', '.join(cases)}")
     parser.add_argument("--steps", default=",".join(steps))
     parser.add_argument("--scale", type=float, default=1, help="multiplies the count of records")
     parser.add_argument("--runs", type=int, default=3)
     arguments = parser.parse_args()
-    rows = [
-        measured(cases[name](arguments.scale), arguments.steps.split(","), arguments.runs)
-        for name in arguments.formats or cases
-    ]
+    chosen = [case for name, case in cases.items() if name.startswith(tuple(arguments.formats) or "")]
+    rows = [measured(case(arguments.scale), arguments.steps.split(","), arguments.runs) for case in chosen]
     machine = f"{os.cpu_count()} cores, Python {platform.python_version()}, SQLite {sqlite3.sqlite_version}"
     print(f"Thousand records a second; {machine}\n")
     print(tabulate(rows, "keys", "github", disable_numparse=True, stralign="right"))

@@ -25,6 +25,7 @@ from ropewalk.options import (
     Integer,
     Location,
     Many,
+    Networks,
     Options,
     Period,
     Secret,
@@ -33,7 +34,7 @@ from ropewalk.options import (
 from ropewalk.output import Output
 from ropewalk.records import Records
 from ropewalk.registry import API_VERSION
-from ropewalk.simulators import Simulator
+from ropewalk.simulators import Population, Simulator, TrafficOptions
 from ropewalk.sinks.base import Overview, Sink, SinkContext, SinkOptions
 from ropewalk.sinks.columns import ColumnMap
 from ropewalk.sinks.files import FileOptions, FileSink, FileWriter
@@ -85,6 +86,7 @@ __all__ = [
     "Namer",
     "NetOptions",
     "Network",
+    "Networks",
     "Options",
     "Origin",
     "Output",
@@ -92,6 +94,7 @@ __all__ = [
     "Pad",
     "Period",
     "Piece",
+    "Population",
     "PortInUse",
     "Reading",
     "Records",
@@ -108,6 +111,7 @@ __all__ = [
     "Stats",
     "Table",
     "TlsOptions",
+    "TrafficOptions",
     "Unavailable",
     "Unwritable",
     "arrays",

@@ -1,6 +1,6 @@
 """Builds Arrow arrays from NumPy arrays with no Python object for each value."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,11 +36,14 @@ def with_nulls(array: pa.Array, valid: Mask | None) -> pa.Array:
     return pa.Array.from_buffers(array.type, len(array), [bitmap, *array.buffers()[1:]])
 
 
-def spread(array: pa.Array, present: Mask) -> pa.Array:
-    """Puts the values at the places where `present` is set, with nulls between."""
-    if len(array) == len(present):
-        return array
-    return array.take(with_nulls(primitive(present.cumsum(dtype=np.int32) - 1), present))
+def spread_all(columns: Mapping[str, pa.Array], rows: Ints, count: int) -> dict[str, pa.Array]:
+    """Puts each column's values in these ascending rows of `count`, with nulls between."""
+    if len(rows) == count:
+        return dict(columns)
+    places = np.full(count, -1, np.int32)
+    places[rows] = np.arange(len(rows), dtype=np.int32)
+    indices = with_nulls(primitive(places), places >= 0)
+    return {name: pc.take(array, indices, boundscheck=False) for name, array in columns.items()}
 
 
 def numbers_of(array: pa.Array, missing: int = 0) -> Ints:
@@ -57,10 +60,10 @@ def is_valid(array: pa.Array) -> Mask:
 def coded(texts: Sequence[str | None], codes: NDArray[Any]) -> pa.Array:
     """`texts[code]` for each code."""
     distinct = pa.array(texts, pa.string()).dictionary_encode()
-    if len(distinct.dictionary) == 1 and not distinct.null_count:
-        indices = primitive(np.zeros(len(codes), np.int32))
-        return pa.DictionaryArray.from_arrays(indices, distinct.dictionary, safe=False)
-    return distinct.take(primitive(codes))
+    if distinct.null_count or 1 < len(distinct.dictionary) < len(texts):
+        return distinct.take(primitive(codes))
+    indices = np.zeros(len(codes), np.int32) if len(distinct.dictionary) == 1 else codes.astype(np.int32, copy=False)
+    return pa.DictionaryArray.from_arrays(primitive(indices), distinct.dictionary, safe=False)
 
 
 def varying(data: Bytes, sizes: NDArray[Any], type: pa.DataType) -> pa.Array:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import msgpack
@@ -74,6 +74,25 @@ class Piece:
             others.append(cls(b"".join(rows), [len(row) for row in rows], alike[0].context, is_note=True))
         return others
 
+    def record_sizes(self) -> NDArray[np.int64]:
+        if self.sizes is None:
+            return np.full(self.count, len(self.data) // self.count, np.int64)
+        return np.asarray(self.sizes, np.int64)
+
+    def record_offsets(self) -> NDArray[np.int64]:
+        if self.offsets is not None:
+            return np.asarray(self.offsets, np.int64)
+        sizes = self.record_sizes()
+        return self.offset + np.cumsum(sizes) - sizes
+
+    def only(self, chosen: NDArray[np.bool_]) -> Self:
+        """Some of the records; at least one."""
+        if chosen.all():
+            return self
+        sizes, offsets = self.record_sizes(), self.record_offsets()[chosen]
+        data = np.frombuffer(self.data, np.uint8)[np.repeat(chosen, sizes)].tobytes()
+        return replace(self, data=data, sizes=sizes[chosen], offset=int(offsets[0]), offsets=offsets)
+
     @property
     def is_data(self) -> bool:
         return self.reject is None and not self.is_note
@@ -95,18 +114,6 @@ class Chunk:
     @property
     def id(self) -> str:
         return f"{self.journal[-15:]}-{self.number:010x}"
-
-    def sizes(self) -> NDArray[np.int64]:
-        piece = self.piece
-        if piece.sizes is None:
-            return np.full(piece.count, len(piece.data) // piece.count, np.int64)
-        return np.asarray(piece.sizes, np.int64)
-
-    def offsets(self) -> NDArray[np.int64]:
-        if self.piece.offsets is not None:
-            return np.asarray(self.piece.offsets, np.int64)
-        sizes = self.sizes()
-        return self.piece.offset + np.cumsum(sizes) - sizes
 
     def head(self) -> bytes:
         """Everything but the number and the data, as it is stored."""

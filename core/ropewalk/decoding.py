@@ -182,7 +182,7 @@ def _report(reject: Reject) -> pa.RecordBatch:
     used = np.unique(records.chunk).tolist()
     for index in used:
         own = records.chunk == index
-        offsets[own] = records.chunks[index].offsets()[records.position[own]]
+        offsets[own] = records.chunks[index].piece.record_offsets()[records.position[own]]
     contexts = arrays.coded([_context_text(records.chunks[i]) for i in used], np.searchsorted(used, records.chunk))
     columns = {
         "format": records.texts(lambda chunk: chunk.format),

@@ -29,7 +29,7 @@ class Records:
     def of(cls, chunks: Sequence[Chunk]) -> Self:
         buffer = np.frombuffer(b"".join([*(chunk.piece.data for chunk in chunks), bytes(PADDING)]), np.uint8)
         counts = [chunk.piece.count for chunk in chunks]
-        bounds = np.concatenate([[0], *(chunk.sizes() for chunk in chunks)]).cumsum()
+        bounds = np.concatenate([[0], *(chunk.piece.record_sizes() for chunk in chunks)]).cumsum()
         index = np.repeat(np.arange(len(chunks)), counts)
         position = np.concatenate([np.arange(count) for count in counts])
         return cls(chunks, buffer, bounds[:-1], bounds[1:], index, position, bounds, np.cumsum([0, *counts]))
@@ -37,7 +37,11 @@ class Records:
     @classmethod
     def loose(cls, data: bytes, sizes: Sequence[int] | Ints) -> Self:
         """Records that are in no journal, for a framer or a test that wants to read them."""
-        return cls.of([Chunk("", 0, "", "", "", 0, Piece(data, sizes))])
+        return cls.of_piece(Piece(data, sizes))
+
+    @classmethod
+    def of_piece(cls, piece: Piece) -> Self:
+        return cls.of([Chunk("", 0, "", "", "", 0, piece)])
 
     def __len__(self) -> int:
         return len(self.start)

@@ -1,11 +1,56 @@
 """What a simulator provides."""
 
 from collections.abc import Mapping
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
+import numpy as np
+from pydantic import Field
+
+from ropewalk.arrays import Ints
 from ropewalk.clock import Clock
 from ropewalk.options import Options as BaseOptions
+
+
+class TrafficOptions(BaseOptions):
+    seed: Annotated[int, Field(ge=0)] = 1
+    """With `start`, it fixes the traffic."""
+    start: datetime | None = None
+    """The time of the first record, in UTC unless it says otherwise. Default: so that the last is recent."""
+    subscribers: Annotated[int, Field(ge=1, le=4_000_000)] = 1000
+    """How many there are. Their IMSIs run from 001010000000001."""
+
+    def first_time(self, clock: Clock, span: float = 0, step: int = 1) -> int:
+        """In seconds. By default the traffic's `span` ends at the last multiple of `step`."""
+        if self.start:
+            return int(self.start.replace(tzinfo=self.start.tzinfo or UTC).timestamp())
+        return int(clock.time() // step * step - span)
+
+
+class Population:
+    """Made-up subscribers of the test network 001-01, who are the same in every simulator."""
+
+    def __init__(self, numbers: Ints) -> None:
+        self.msin = numbers
+        self.imei_tac = 35_000_000 + numbers % 7
+        self.imei_sn = numbers % 1_000_000
+        self.ipv4 = 0x64400000 + numbers
+        self.cell = 101 + numbers % 24
+        self.apn = np.array(["internet", "internet", "ims", "corp.example"], object)[numbers % 4]
+
+    @classmethod
+    def drawn(cls, random: np.random.Generator, count: int, subscribers: int) -> "Population":
+        """`count` draws. As in life, a few subscribers are much busier than the rest; number 1 is the busiest."""
+        return cls(1 + (random.random(count) ** 1.5 * subscribers).astype(np.int64))
+
+    @property
+    def imsi(self) -> list[str]:
+        return [f"00101{number:010}" for number in self.msin.tolist()]
+
+    @property
+    def msisdn(self) -> list[str]:
+        return [f"1555{number:07}" for number in self.msin.tolist()]
 
 
 class Simulator:

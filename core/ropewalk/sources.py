@@ -13,10 +13,13 @@ from ropewalk.formats import Format
 from ropewalk.framing import MAX_FRAME, Memory, Origin
 from ropewalk.journal.store import Checkpoint
 from ropewalk.journal.writer import Journal
-from ropewalk.net.connection import Connection
+from ropewalk.net.connection import READ_SIZE, Connection
 from ropewalk.net.network import Network
 from ropewalk.options import Options as BaseOptions
 from ropewalk.stats import Stats
+
+_LINGER = 0.02
+"""After a small read, bytes gather for this long, so that a slow stream does not make a chunk of each record."""
 
 
 class _Checkpoints(Memory):
@@ -44,6 +47,8 @@ class SourceContext(Network):
         self.name = name
         self.formats = formats
         """The source's formats by name, each with its options. A reload replaces them."""
+        self.state_dir = journal.reader.path.parent
+        """For scratch files that are too large for memory."""
         self._journal = journal
         self._checkpoints = _Checkpoints(name, journal, clock)
         self.memory: Memory = self._checkpoints
@@ -63,6 +68,10 @@ class SourceContext(Network):
             self._count(chunk.piece, origin.name, origin.stats, now)
         staged, self._checkpoints.staged = self._checkpoints.staged, {}
         return self._journal.append(chunks, staged)
+
+    def barrier(self) -> Event:
+        """Set when all that has been appended or put is durable."""
+        return self.append("", Origin(""), [])
 
     def _count(self, piece: Piece, origin: str, stats: Stats, now: float) -> None:
         if piece.reject is not None:
@@ -89,6 +98,16 @@ class SourceContext(Network):
         while not (self.stopping.is_set() or self.has_room(reserve=reserve)):
             self.wait_for_change()
         return not self.stopping.is_set()
+
+    def reads(self, connection: Connection, *, reserve: bool = False) -> Iterator[bytes]:
+        """What a peer sends, as fast as the journal has room for it. It ends by raising `Closed`."""
+        while True:
+            while not (connection.interrupted or self.has_room(reserve=reserve)):
+                self.wait_for_change()
+            data = connection.receive()
+            yield data
+            if len(data) < READ_SIZE // 8:
+                self.pause(_LINGER)
 
     def chunks(self, stream: str, mark: int) -> Iterator[Chunk]:
         """This source's durable chunks of a stream whose mark is at least that, oldest first."""

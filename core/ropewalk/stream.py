@@ -4,13 +4,11 @@ from typing import Self
 
 from pydantic import model_validator
 
-from ropewalk.net.connection import READ_SIZE, Closed, Connection
+from ropewalk.net.connection import Closed, Connection
 from ropewalk.net.options import NetOptions
 from ropewalk.options import Address, Many
 from ropewalk.sources import Source
 
-_LINGER = 0.02
-"""After a small read, bytes gather for this long, so that a slow stream does not make a chunk of each record."""
 _MAX_LAST_READS = 64
 
 
@@ -45,11 +43,10 @@ class StreamSource(Source):
         framer = context.formats[self.name].framer(origin)
         orderly = False
         try:
-            while not framer.broken and context.wait_for_room(reserve=True):
-                data = connection.receive()
+            for data in context.reads(connection, reserve=True):
                 context.append(self.name, origin, framer.feed(data))
-                if len(data) < READ_SIZE // 8:
-                    context.pause(_LINGER)
+                if framer.broken:
+                    return
         except Closed as end:
             orderly = end.orderly
             raise

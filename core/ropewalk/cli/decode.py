@@ -85,6 +85,7 @@ def decode_files(
     registry = Registry()
     format_type: type[Format] = registry.find("formats", format_name)
     format = format_type(from_pairs(format_type.Options, pairs))
+    format.framer(Origin("check"))
     if not files and sys.stdin.isatty():
         raise RopewalkError("give files to decode, or pipe them in")
     if out and out.exists() and any(path != "-" and out.samefile(path) for path in files):

@@ -153,6 +153,11 @@ class Store:
         size, pages, free = self._db.execute(query).fetchone()
         return size * (pages - free), size * free
 
+    def pinned(self) -> int:
+        """The bytes that only checkpoints still hold."""
+        query = "SELECT total(length(head) + length(data)) FROM chunks WHERE number <= ?"
+        return int(self._db.execute(query, (self.pruned().number,)).fetchone()[0])
+
     def prune(self, needs: Sequence[tuple[int, int]], before: int, max_bytes: int) -> bool:
         """Deletes the oldest chunks that arrived `before`, and says whether there were any.
 

@@ -81,6 +81,7 @@ class Journal:
         self._saved_cursors = self._store.cursors()
         self._tidy_at = self._sweep_at = 0.0
         self._warned = self._closing = False
+        self._pinned = self._store.pinned()
         self._measure()
         self._judge_room()
         self._loop: gevent.Greenlet | None = None
@@ -151,6 +152,7 @@ class Journal:
         return {
             "id": self.id,
             "bytes": self.used,
+            "pinned_bytes": self._pinned,
             "max_bytes": self.options.max_size,
             "disk_free_bytes": self._free,
             "chunks": self.newest.number,
@@ -214,7 +216,9 @@ class Journal:
         return None
 
     def _measure(self) -> None:
-        self.used, self._spare = self._store.space()
+        # What is pinned goes only when more has come, so counting it as full would stop its source for ever.
+        used, self._spare = self._store.space()
+        self.used = max(used - self._pinned, 0)
         self._disk_free = shutil.disk_usage(self._store.path.parent).free
         self._free = self._disk_free + self._spare
 
@@ -239,6 +243,8 @@ class Journal:
                 self._tidy_at = 0
             if sweep or self.full:
                 self._store.sweep(self._store.pruned(), now)
+            if sweep or self.full or not self._tidy_at:
+                self._pinned = self._store.pinned()
             cursors = {name: need.cursor for name, need in needs.items()}
             if cursors != self._saved_cursors:
                 self._store.save_cursors(cursors)

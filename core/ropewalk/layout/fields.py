@@ -71,14 +71,13 @@ class Field:
         if not self.optional:
             self._read_present(cursor, out)
             return
-        present = cursor.flag()
-        chosen = np.flatnonzero(present)
+        chosen = np.flatnonzero(cursor.flag())
         part = cursor.some(chosen)
         found: Columns | None = None if out is None else {}
         self._read_present(part, found)
         cursor.follow(chosen, part)
         if out is not None and found:
-            out.update({name: arrays.spread(array, present) for name, array in found.items()})
+            out.update(arrays.spread_all(found, chosen, len(cursor)))
 
     def _read_present(self, cursor: Cursor, out: Columns | None) -> None:
         valid = cursor.flag() if self.valid else None

@@ -2,7 +2,7 @@
 
 import ipaddress
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache, cached_property
 from typing import Any, Literal
 
@@ -84,18 +84,15 @@ class Names(Kind):
     def __init__(self, names: Mapping[int, str]) -> None:
         self.names = names
 
-    @cached_property
-    def _small(self) -> tuple[NDArray[np.int32], pa.Array]:
-        every = pa.array([self.names.get(code, str(code)) for code in range(256)]).dictionary_encode()
-        return every.indices.to_numpy(), every.dictionary
-
     def read(self, raw: NDArray[Any]) -> pa.Array:
-        if raw.dtype == np.uint8:
-            indices, names = self._small
-            return pa.DictionaryArray.from_arrays(arrays.primitive(indices.take(raw)), names, safe=False)
-        codes = arrays.primitive(raw).dictionary_encode()
-        texts = [self.names.get(code, str(code)) for code in codes.dictionary.to_pylist()]
-        return arrays.coded(texts, codes.indices.to_numpy())
+        low, high = (int(raw.min()), int(raw.max())) if len(raw) else (0, 0)
+        codes: Iterable[int]
+        if high - low < min(256, len(raw)) and raw.dtype.kind == "u":
+            codes, places = range(low, high + 1), raw - raw.dtype.type(low)
+        else:
+            distinct = arrays.primitive(raw).dictionary_encode()
+            codes, places = distinct.dictionary.to_pylist(), distinct.indices.to_numpy()
+        return arrays.coded([self.names.get(code) or str(code) for code in codes], places)
 
     @cached_property
     def _codes(self) -> dict[str, int]:

@@ -91,12 +91,29 @@ class Connection:
         # TLS gives one record of 16 KiB at a time.
         return data + self.waiting(size - len(data)) if isinstance(self._socket, ssl.SSLSocket) else data
 
-    def receive_exactly(self, size: int, timeout: float) -> bytes:
+    def receive_exactly(self, size: int, timeout: float, grace: float = 0) -> bytes:
+        """With `grace`, it goes on for that many seconds after an `interrupt`, so that a peer still gets an answer."""
         data = b""
         with self._within(timeout, f"{size} bytes did not come within {timeout:g} seconds"):
             while len(data) < size:
-                data += self.receive(timeout + 1, size - len(data))
+                try:
+                    data += self.receive(timeout + 1, size - len(data))
+                except Closed:
+                    if not (self._interrupted and grace):
+                        raise
+                    self._interrupted = None
+                    return data + self.receive_exactly(size - len(data), grace)
         return data
+
+    def has_ended(self) -> bool:
+        """Whether a peer that never sends has closed the connection. It does not wait."""
+        self._socket.settimeout(0)
+        try:
+            return not self._socket.recv(READ_SIZE)
+        except OSError as error:
+            return not isinstance(error, BlockingIOError | ssl.SSLWantReadError)
+        finally:
+            self._socket.settimeout(None)
 
     def waiting(self, size: int = READ_SIZE) -> bytes:
         """What has arrived already, also after `interrupt`. It never waits."""

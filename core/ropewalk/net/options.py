@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from ropewalk.errors import RopewalkError
 from ropewalk.framing import MAX_FRAME
-from ropewalk.options import Count, Existing, Many, Network, Options, Period, Secret, Size
+from ropewalk.options import Count, Existing, Networks, Options, Period, Secret, Size
 
 
 class TlsOptions(Options):
@@ -42,7 +42,7 @@ class TlsOptions(Options):
 
 
 class NetOptions(Options):
-    allow: Many[Network] | None = None
+    allow: Networks | None = None
     """The networks that may connect. Default: any."""
     tls: TlsOptions | None = None
     """Speak TLS."""

@@ -2,7 +2,6 @@
 
 import random
 from collections.abc import Mapping
-from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -21,11 +20,11 @@ from ropewalk.api import (
     Many,
     NetOptions,
     Network,
-    Options,
     Period,
     RopewalkError,
     Simulator,
     TlsOptions,
+    TrafficOptions,
     blocks,
 )
 from ropewalk_ipdr.exporter import VENDOR, Exporter, Session, incoming, log
@@ -34,7 +33,7 @@ from ropewalk_ipdr.samis import SAMIS, Traffic
 from ropewalk_ipdr.wire import Malformed, Reader
 
 
-class ExporterOptions(Options):
+class ExporterOptions(TrafficOptions):
     connect: Many[Address] = ()
     """A collector to dial. Give several in order of priority."""
     listen: Address | None = None
@@ -47,8 +46,6 @@ class ExporterOptions(Options):
     """Records in each session."""
     sessions: Annotated[int, Field(ge=1, le=255)] = 1
     """Sessions, numbered from 1."""
-    modems: Annotated[int, Field(ge=1, le=1 << 22)] = 5000
-    """Cable modems."""
     rate: Annotated[float, Field(gt=0)] | None = None
     """Records a second in each session. Default: as fast as they are acknowledged."""
     window: Annotated[Count, Field(lt=1 << 31)] = 1000
@@ -57,10 +54,6 @@ class ExporterOptions(Options):
     """A collector that acknowledges nothing for this long is dropped."""
     dialect: Dialect = "2.1"
     """The wire format."""
-    seed: Annotated[int, Field(ge=0)] = 1
-    """With `start`, it fixes the records and the document ids."""
-    start: datetime | None = None
-    """The time of the first record. Default: now."""
     timeout: Period = 60
     """Give up after this long with no progress."""
     tls: TlsOptions | None = None
@@ -90,12 +83,12 @@ class IpdrSimulator(Simulator):
 
     def sessions(self, *, keep_all: bool = False) -> list[Session]:
         options = self.options
-        start = options.start.timestamp() if options.start else self.clock.time()
-        ids = random.Random(f"{options.seed} {start}")
+        start = options.first_time(self.clock)
+        ids = random.Random(f"{options.seed} {options.start or self.clock.time()}")
         return [
             Session(
                 id,
-                Traffic(id, options.seed, start, options.modems, keep_all=keep_all),
+                Traffic(id, options.seed, start, options.subscribers, keep_all=keep_all),
                 SAMIS,
                 options.records,
                 ids.randbytes(16),
@@ -105,7 +98,7 @@ class IpdrSimulator(Simulator):
 
     def _export(self, network: Network, net: NetOptions) -> str:
         options, sessions = self.options, self.sessions()
-        boot_time = int(options.start.timestamp() if options.start else self.clock.time()) - 86400
+        boot_time = options.first_time(self.clock) - 86400
         exporter = Exporter(network, sessions, options.dialect, options.window, int(options.ack_time), boot_time)
         total = options.records * options.sessions
         if options.out:
@@ -192,7 +185,7 @@ class IpdrSimulator(Simulator):
 
     @classmethod
     def demo_options(cls, folder: Path, address: str | None) -> Mapping[str, Any]:
-        return {"connect": address, "records": 5000, "modems": 500}
+        return {"connect": address, "records": 5000, "subscribers": 500}
 
 
 def _regreeted(start: bytes, connection: Connection, dialled: bool) -> bytes:

@@ -1,0 +1,138 @@
+"""Where a feeder resumes, and which of the records that it then sends are stored already."""
+
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import IO, Any
+
+import gevent
+import numpy as np
+from numpy.typing import NDArray
+
+from ropewalk.api import Ints, Mask, Piece, Records, SourceContext
+from ropewalk_dxt.feeder import Feeder
+
+IN_MEMORY = 1 << 18
+"""Hashes of a multiset. More go to a file."""
+
+_LOOK_BACK = 86400
+_FAST_CLOCK = 86400
+_FAST_CLOCK_RUN = 1000
+
+
+def hashes_of(records: Records) -> Ints:
+    """Python's keyed 64-bit hash. It never leaves this process, and no peer can aim at a collision."""
+    return np.fromiter(map(hash, records), np.int64, len(records))
+
+
+class Multiset:
+    """Sorted hashes, and at the first of each run of equal ones, how many of them have been matched."""
+
+    def __init__(self, parts: Iterable[Ints], folder: Path) -> None:
+        self._file: IO[bytes] | None = None
+        self.left = 0
+        waiting = [np.zeros(0, np.int64)]
+        for part in parts:
+            waiting.append(part)
+            self.left += len(part)
+            if self.left > IN_MEMORY:
+                self._file = self._file or tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+                self._file.writelines(each.tobytes() for each in waiting)
+                waiting.clear()
+        self._hashes: NDArray[Any]
+        self._matched: NDArray[Any]
+        if self._file:
+            # Written out, since a hole in a mapped file would kill the process if the disk were full.
+            self._file.writelines(bytes(4 * IN_MEMORY) for _ in range(self.left // IN_MEMORY + 1))
+            self._file.flush()
+            self._hashes = np.memmap(self._file, np.int64, "r+", 0, self.left)
+            self._matched = np.memmap(self._file, np.int32, "r+", 8 * self.left, self.left)
+            gevent.get_hub().threadpool.apply(self._hashes.sort)
+        else:
+            self._hashes, self._matched = np.sort(np.concatenate(waiting)), np.zeros(self.left, np.int32)
+
+    def take(self, hashes: Ints) -> Mask:
+        """Which of these are in the set. Each member matches once, so a twin beyond those held does not."""
+        order = np.argsort(hashes, kind="stable")
+        ordered = hashes[order]
+        first, end = self._hashes.searchsorted(ordered, "left"), self._hashes.searchsorted(ordered, "right")
+        among_equals = np.arange(len(ordered)) - ordered.searchsorted(ordered, "left")
+        found = first + self._matched.take(first, mode="clip") + among_equals < end
+        np.add.at(self._matched, first[found], 1)
+        self.left -= int(found.sum())
+        matched = np.empty(len(hashes), bool)
+        matched[order] = found
+        return matched
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+
+
+def start_time(context: SourceContext, stream: str, feeder: Feeder) -> int:
+    checkpoint = context.memory.get(stream)
+    if not (checkpoint and checkpoint["newest"]):
+        return 0
+    return max(int(checkpoint["newest"] - feeder.overlap), 0)
+
+
+class Resumption:
+    """Follows one data connection. Nothing else may add to its stream meanwhile, and all before must be durable."""
+
+    def __init__(self, context: SourceContext, stream: str, feeder: Feeder, start: int) -> None:
+        self._context = context
+        self._stream = stream
+        self._feeder = feeder
+        self._floor = start
+        self._ceiling = 0
+        self._held: Multiset | None = None
+        self._newest: int = (context.memory.get(stream) or {"newest": 0})["newest"]
+        self._ahead = 0
+
+    def _held_hashes(self) -> Iterable[Ints]:
+        for chunk in self._context.chunks(self._stream, self._floor):
+            if chunk.format == self._feeder.name and chunk.piece.is_data:
+                records = Records.of([chunk])
+                seconds = self._feeder.seconds(records)
+                self._ceiling = max(self._ceiling, int(seconds.max()))
+                yield hashes_of(records[seconds >= self._floor])
+
+    def fresh(self, piece: Piece) -> list[Piece]:
+        """The piece without what is stored already, marked for the next resume. The first call may take a while."""
+        if not piece.is_data:
+            return [piece]
+        records = Records.of_piece(piece)
+        seconds = self._feeder.seconds(records)
+        if self._held is None:
+            # A feeder that begins earlier than it was told is matched too, as far as the journal still goes back.
+            self._floor = min(self._floor, max(int(seconds[0]), self._floor - _LOOK_BACK))
+            self._held = Multiset(self._held_hashes(), self._context.state_dir)
+        new = np.ones(len(records), bool)
+        if self._held.left and (doubtful := (seconds >= self._floor) & (seconds <= self._ceiling)).any():
+            new[doubtful] = ~self._held.take(hashes_of(records[doubtful]))
+        now = int(self._context.clock.time())
+        future = seconds > now
+        self._advance(seconds, future, now)
+        pieces = []
+        # A record from the future stays pinned for long, so it must not pin the others with it.
+        for chosen in (new & ~future, new & future):
+            if chosen.any():
+                pieces.append(piece.only(chosen))
+                pieces[-1].stream, pieces[-1].mark = self._stream, int(seconds[chosen].max())
+        return pieces
+
+    def _advance(self, seconds: Ints, future: Mask, now: int) -> None:
+        """A time in the future is wild and moves nothing, unless so many follow that the probe's clock must be fast."""
+        self._newest = max(self._newest, int(seconds[~future].max(initial=0)))
+        self._ahead = self._ahead + len(seconds) if future.all() and seconds.max() < now + _FAST_CLOCK else 0
+        if self._ahead >= _FAST_CLOCK_RUN:
+            self._newest = max(self._newest, now)
+
+    def save(self) -> None:
+        """To be called just before the pieces are appended."""
+        pin = int(self._newest - self._feeder.overlap)
+        self._context.memory.put(self._stream, {"version": 1, "newest": self._newest}, pin=pin)
+
+    def close(self) -> None:
+        if self._held:
+            self._held.close()

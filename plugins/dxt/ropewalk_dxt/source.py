@@ -1,0 +1,172 @@
+"""The `dxt` source: answers handshakes, and takes the data that follows them."""
+
+import ipaddress
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from typing import Any
+
+from gevent.event import Event
+
+from ropewalk.api import Closed, Connection, Endpoint, Format, NetOptions, Origin, Piece, RopewalkError, Source
+from ropewalk_dxt.control import SIZE, Grant, Reason, Request
+from ropewalk_dxt.feeder import Feeder
+from ropewalk_dxt.options import DxtOptions, Route
+from ropewalk_dxt.ports import DataPorts, Handshake, is_in
+from ropewalk_dxt.resume import Resumption, start_time
+
+_MAINTENANCE = {"database": Reason.DATABASE_UNREACHABLE, "offline": Reason.FEEDERS_OFFLINE}
+_PATIENCE = 10
+"""Seconds for each wait within a handshake. The feeder gives up after 30."""
+_FREE_CORRUPTIONS = 5
+
+
+class _Refused(Exception):
+    def __init__(self, reason: Reason, why: str) -> None:
+        super().__init__(why)
+        self.reason = reason
+
+
+class DxtSource(Source):
+    """The DataXtender for Metawin probes."""
+
+    name = "dxt"
+    Options = DxtOptions
+    options: DxtOptions
+
+    @classmethod
+    def format_names(cls, values: Mapping[str, Any], formats: Mapping[str, type[Format]]) -> Sequence[str]:
+        return [name for name, format in formats.items() if issubclass(format, Feeder)]
+
+    def start(self) -> None:
+        if not (self.context.formats or self.options.routes):
+            raise RopewalkError("it has no feeder; add dxt-tickets or dxt-events to plugins")
+        self._ports = DataPorts(self.context, self.options, self._collect)
+        self._feeding: dict[str, tuple[Connection, Event]] = {}
+        self._relaying: set[Request] = set()
+        self._corruptions: Counter[str] = Counter()
+        self.context.listen(self.options.listen, self.options, self._control)
+
+    def _control(self, connection: Connection) -> None:
+        block = connection.receive_exactly(SIZE, self.options.request_timeout, grace=1)
+        request = Request.read(block)
+        try:
+            route = next(
+                (each for each in self.options.routes if any(request.link in span for span in each.links)), None
+            )
+            answer = self._relayed(block, route) if route else self._grant(request, connection)
+            connection.stats.count("relayed_handshakes" if route else "handshakes")
+        except _Refused as refusal:
+            connection.stats.count("refused_handshakes")
+            self.context.log.warning("%s, %s: refused: %s", connection.peer.host, request.stream, refusal)
+            answer = refusal.reason.block()
+        connection.send(answer)
+        # Closing is the feeder's to do. Anything else that it sends, or a long silence, is an anomaly.
+        try:
+            connection.receive_exactly(1, self.options.request_timeout, grace=1)
+        except Closed as end:
+            if not end.orderly:
+                raise
+
+    def _relayed(self, block: bytes, route: Route) -> bytes:
+        request = Request.read(block)
+        if request in self._relaying:
+            raise _Refused(Reason.TEMPORARILY_UNAVAILABLE, "it is being relayed already; do the routes form a loop?")
+        self._relaying.add(request)
+        try:
+            with closing(self.context.connect(route.to, NetOptions(tls=route.tls))) as other:
+                other.send(block)
+                return other.receive_exactly(SIZE, 2 * _PATIENCE)
+        except Closed as end:
+            raise _Refused(Reason.TEMPORARILY_UNAVAILABLE, f"no answer from {route.to}: {end}") from None
+        finally:
+            self._relaying.discard(request)
+
+    def _feeder(self, version: int, protocol: int) -> Feeder:
+        feeders = [
+            each for each in self.context.formats.values() if isinstance(each, Feeder) and version in each.versions
+        ]
+        if not feeders:
+            raise _Refused(Reason.VERSION_NOT_SUPPORTED, f"no enabled plugin has version {version:#x}")
+        feeders = [each for each in feeders if each.protocols is None or protocol in each.protocols]
+        if not feeders or (self.options.protocols and protocol not in self.options.protocols):
+            raise _Refused(Reason.PROTOCOL_NOT_SUPPORTED, "that protocol is not accepted")
+        return min(feeders, key=lambda each: each.protocols is None)
+
+    def _grant(self, request: Request, connection: Connection) -> bytes:
+        context, options = self.context, self.options
+        if options.maintenance:
+            raise _Refused(_MAINTENANCE[options.maintenance], f"maintenance is {options.maintenance}")
+        version = options.versions.get(request.version, request.version)
+        feeder = self._feeder(version, request.protocol)
+        terms = request if request.mode in feeder.modes(version) else request._replace(mode=0)
+        address = options.advertise or ipaddress.ip_address(connection.local.host)
+        if address.version != 4:
+            raise _Refused(Reason.TEMPORARILY_UNAVAILABLE, "a response has room for IPv4 only; set advertise")
+        if (repeats := self._corruptions[terms.stream] - _FREE_CORRUPTIONS) > 0:
+            # A feeder comes back at once and resends the same bytes, each time for a new reject.
+            context.pause(min(repeats, _PATIENCE))
+        if not self._quiet(terms.stream) or context.stopping.is_set() or not context.accepts():
+            why = "the source stops" if context.stopping.is_set() else "the journal is full or cannot be written"
+            raise _Refused(Reason.TEMPORARILY_UNAVAILABLE, why)
+        start, host = start_time(context, terms.stream, feeder), connection.peer.host
+        expires = context.clock.monotonic() + options.handshake_timeout
+        try:
+            port = self._ports.offer(
+                Handshake(terms, feeder, start, None if is_in(host, options.relays) else host, expires)
+            )
+        except RopewalkError as error:
+            raise _Refused(Reason.TEMPORARILY_UNAVAILABLE, str(error)) from None
+        return Grant(terms, Endpoint(str(address), port), start).block(options.address_order)
+
+    def _quiet(self, stream: str) -> bool:
+        """Ends the stream's old connection, if it still looks open, and waits until all that it brought is durable."""
+        context, end = self.context, self.context.clock.monotonic() + _PATIENCE
+        while context.accepts():
+            if stream in self._feeding:
+                old, event = self._feeding[stream]
+                old.interrupt("its feeder has made a new handshake")
+            else:
+                event = context.barrier()
+            before = context.memory.get(stream), stream in self._feeding
+            if not context.clock.wait(event, end - context.clock.monotonic()):
+                break
+            if before == (context.memory.get(stream), stream in self._feeding) and not before[1]:
+                return True
+        return False
+
+    def _collect(self, connection: Connection, handshake: Handshake) -> None:
+        context, terms, feeder = self.context, handshake.terms, handshake.feeder
+        origin = context.origin(connection, self.options.max_frame)
+        origin.name += f" {terms.stream}"
+        framer = feeder.data_framer(
+            origin, terms._replace(version=self.options.versions.get(terms.version, terms.version))
+        )
+        resumption, ended = Resumption(context, terms.stream, feeder, handshake.start), Event()
+        self._feeding[terms.stream] = connection, ended
+        context.log.info("%s: version %#x, mode %d, from %d", origin.name, terms.version, terms.mode, handshake.start)
+        try:
+            for data in context.reads(connection):
+                self._store(origin, handshake, resumption, framer.feed(data))
+                if framer.broken:
+                    self._corruptions[terms.stream] += 1
+                    return
+        except Closed as end:
+            if not end.orderly:
+                # What is left in the framer is no loss, since the feeder sends it again.
+                raise
+            self._store(origin, handshake, resumption, framer.finish())
+            context.clock.wait(context.barrier(), _PATIENCE)
+        finally:
+            resumption.close()
+            del self._feeding[terms.stream]
+            ended.set()
+
+    def _store(self, origin: Origin, handshake: Handshake, resumption: Resumption, pieces: list[Piece]) -> None:
+        fresh = [part for piece in pieces for part in resumption.fresh(piece)]
+        before, after = (sum(piece.count for piece in each if piece.is_data) for each in (pieces, fresh))
+        origin.stats.count("duplicates", before - after)
+        if after:
+            del self._corruptions[handshake.terms.stream]
+            resumption.save()
+        self.context.append(handshake.feeder.name, origin, fresh)
