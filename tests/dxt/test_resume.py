@@ -82,6 +82,23 @@ def test_a_wild_timestamp_moves_nothing_and_is_still_matched(box):
     assert packets(box) == [1, 2, 3, 4]
 
 
+def test_a_wild_timestamp_in_the_past_does_not_skip_the_backlog(box):
+    wild = type_1(T0 + 86400, 9)
+    feed(box.control, type_1(T0, 1) + wild + type_1(T0, 2))
+    with dial(data_address(response := ask(box.control, request()))) as sock:
+        for count, data in enumerate((wild * 2, type_1(T0 + 300, 3)), 4):
+            sock.sendall(data)
+            box.settle(count)
+    assert (start_of(response), feed(box.control, b"")) == (T0, T0 + 300)
+
+
+def test_two_handshakes_at_once_leave_one(box):
+    with dial(box.control) as one, dial(box.control) as two:
+        one.sendall(request())
+        two.sendall(request())
+        assert one.recv(16) == two.recv(16)
+
+
 def test_a_probe_whose_clock_is_fast_still_moves_on(box):
     now = int(time.time())
     feed(box.control, type_1(now + 3600) * 1500)
@@ -93,10 +110,12 @@ def test_events_resume_earlier_and_are_matched_over_that_stretch(box):
     def at(*seconds):
         return b"".join(event(time=(T0 + each) * 10**6 + 5) for each in seconds)
 
-    feed(box.control, at(-100, -50, 0), version=0x8000, protocol=255)
-    assert feed(box.control, at(-50, 0, -30, 0, 10), version=0x8000, protocol=255) == T0 - 60
+    feed(box.control, at(-200, -50, -62, 0), version=0x8000, protocol=255)
+    assert feed(box.control, at(-50, -62, 0, -30, 0, 10), version=0x8000, protocol=255) == T0 - 60
     box.settle()
-    assert sorted(row["timestamp"] // 10**6 - T0 for row in box.rows("dxt_event")) == [-100, -50, -30, 0, 0, 10]
+    assert sorted(row["timestamp"] // 10**6 - T0 for row in box.rows("dxt_event")) == [-200, -62, -50, -30, 0, 0, 10]
+    box.reload(sources={"probes": box.config["sources"]["probes"] | {"resume_overlap": "1h"}})
+    assert feed(box.control, b"", version=0x8000, protocol=255) == T0 + 10 - 120
 
 
 def test_a_reset_does_not_release_the_last_ticket_of_type_4(box):

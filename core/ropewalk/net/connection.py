@@ -1,5 +1,6 @@
 """One TCP connection, with its timeouts on the injected clock."""
 
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -142,6 +143,10 @@ class Connection:
     @property
     def interrupted(self) -> bool:
         return self._interrupted is not None
+
+    def reset_on_close(self, reset: bool) -> None:
+        """While this is set, our death resets the connection, and so cannot look to the peer like an orderly end."""
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset, 0))
 
     def end_sending(self) -> None:
         """Tells the peer that nothing more comes. Its answers can still be read."""

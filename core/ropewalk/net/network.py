@@ -4,6 +4,7 @@ import errno
 import logging
 from collections import Counter
 from collections.abc import Callable
+from socket import getaddrinfo
 from typing import Any
 
 import gevent
@@ -45,7 +46,8 @@ class Listener:
 def _bound(address: Endpoint, kind: int) -> socket.socket:
     sock = None
     try:
-        family, _, _, _, target = socket.getaddrinfo(address.host, address.port, type=kind)[0]
+        # The blocking call, so that no other greenlet runs between choosing a port and having it.
+        family, _, _, _, target = getaddrinfo(address.host, address.port, type=kind)[0]
         sock = socket.socket(family, kind)
         if kind == socket.SOCK_STREAM:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)

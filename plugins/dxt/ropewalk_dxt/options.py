@@ -46,7 +46,7 @@ class DxtOptions(NetOptions):
     protocols: Many[Annotated[Integer, Field(ge=0, le=255)]] = ()
     """The protocol ids to accept. Default: any."""
     maintenance: Literal["database", "offline"] | None = None
-    """Refuse every feeder with reason 0x2000 or 0x3000, which silences it for three or six hours."""
+    """Refuse feeders that are not routed on, with reason 0x2000 or 0x3000: they keep away for three or six hours."""
     request_timeout: Period = 30
     """How long a control connection may take for its request, and then to close."""
     handshake_timeout: Period = 60

@@ -38,9 +38,12 @@ def is_in(host: str, networks: Iterable[ipaddress.IPv4Network | ipaddress.IPv6Ne
 
 
 class DataPorts:
-    def __init__(self, network: Network, options: DxtOptions, collect: Callable[[Connection, Handshake], None]) -> None:
+    def __init__(
+        self, network: Network, options: DxtOptions, host: str, collect: Callable[[Connection, Handshake], None]
+    ) -> None:
         self._network = network
         self._options = options
+        self._host = host
         self._collect = collect
         self._ports: list[_Port] = []
 
@@ -70,7 +73,7 @@ class DataPorts:
         for number in (number for span in self._options.data_ports or [range(1)] for number in span):
             try:
                 if number not in ours:
-                    address = Endpoint(self._options.listen.host, number)
+                    address = Endpoint(self._host, number)
                     port.listener = self._network.listen(address, self._options, partial(self._claim, port))
                     self._ports.append(port)
                     return port

@@ -16,7 +16,8 @@ IN_MEMORY = 1 << 18
 """Hashes of a multiset. More go to a file."""
 
 _LOOK_BACK = 86400
-_FAST_CLOCK = 86400
+_LEAP = 3600
+_LONGEST_PIN = 7 * 86400
 _FAST_CLOCK_RUN = 1000
 
 
@@ -69,11 +70,13 @@ class Multiset:
             self._file.close()
 
 
+_UNSEEN = {"version": 1, "newest": 0, "certain": 0, "pin": 0}
+
+
 def start_time(context: SourceContext, stream: str, feeder: Feeder) -> int:
-    checkpoint = context.memory.get(stream)
-    if not (checkpoint and checkpoint["newest"]):
-        return 0
-    return max(int(checkpoint["newest"] - feeder.overlap), 0)
+    """Never before what the journal has kept, in case the overlap was raised."""
+    checkpoint = context.memory.get(stream) or _UNSEEN
+    return max(int(checkpoint["newest"] - feeder.overlap), int(checkpoint["pin"]))
 
 
 class Resumption:
@@ -83,10 +86,15 @@ class Resumption:
         self._context = context
         self._stream = stream
         self._feeder = feeder
-        self._floor = start
+        # A feeder that resumes at a place in its output, not by time, brings stragglers from before the start.
+        self._floor = start - int(feeder.overlap)
         self._ceiling = 0
         self._held: Multiset | None = None
-        self._newest: int = (context.memory.get(stream) or {"newest": 0})["newest"]
+        checkpoint = context.memory.get(stream) or _UNSEEN
+        self._newest: int = checkpoint["newest"]
+        self._certain: int = checkpoint["certain"]
+        """The same, but before a leap that no further record has borne out."""
+        self._pin: int = checkpoint["pin"]
         self._ahead = 0
 
     def _held_hashes(self) -> Iterable[Ints]:
@@ -112,26 +120,38 @@ class Resumption:
             new[doubtful] = ~self._held.take(hashes_of(records[doubtful]))
         now = int(self._context.clock.time())
         future = seconds > now
-        self._advance(seconds, future, now)
+        self._advance(seconds[new & ~future], int((new & future).sum()), now)
         pieces = []
         # A record from the future stays pinned for long, so it must not pin the others with it.
         for chosen in (new & ~future, new & future):
             if chosen.any():
                 pieces.append(piece.only(chosen))
-                pieces[-1].stream, pieces[-1].mark = self._stream, int(seconds[chosen].max())
+                pieces[-1].stream, pieces[-1].mark = self._stream, min(int(seconds[chosen].max()), now + _LONGEST_PIN)
         return pieces
 
-    def _advance(self, seconds: Ints, future: Mask, now: int) -> None:
-        """A time in the future is wild and moves nothing, unless so many follow that the probe's clock must be fast."""
-        self._newest = max(self._newest, int(seconds[~future].max(initial=0)))
-        self._ahead = self._ahead + len(seconds) if future.all() and seconds.max() < now + _FAST_CLOCK else 0
+    def _advance(self, seconds: Ints, from_the_future: int, now: int) -> None:
+        """A time is wild if it lies in the future, or far ahead of the records that come after it."""
+        if len(seconds):
+            self._ahead, latest = 0, int(seconds[seconds <= seconds[-1] + _LEAP].max())
+            if self._newest and latest > self._newest + _LEAP:
+                self._certain, self._newest = self._newest, latest
+            elif latest + _LEAP >= self._newest:
+                self._certain = self._newest = max(self._newest, latest)
+            elif latest >= self._certain:
+                self._certain = self._newest = latest
+            return
+        self._ahead += from_the_future
         if self._ahead >= _FAST_CLOCK_RUN:
-            self._newest = max(self._newest, now)
+            self._context.log.warning(
+                "%s: its records keep coming from the future; is the probe's clock right?", self._stream
+            )
+            self._certain = self._newest = max(self._newest, now)
 
     def save(self) -> None:
         """To be called just before the pieces are appended."""
-        pin = int(self._newest - self._feeder.overlap)
-        self._context.memory.put(self._stream, {"version": 1, "newest": self._newest}, pin=pin)
+        self._pin = max(self._pin, int(self._certain - 2 * self._feeder.overlap))
+        checkpoint = _UNSEEN | {"newest": self._newest, "certain": self._certain, "pin": self._pin}
+        self._context.memory.put(self._stream, checkpoint, pin=self._pin)
 
     def close(self) -> None:
         if self._held:

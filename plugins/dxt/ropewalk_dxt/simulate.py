@@ -157,7 +157,7 @@ class FeederSimulator(Simulator):
         finally:
             gevent.killall(running)
         connections = sum(feeder.connections for feeder in feeders)
-        return f"{options.play or total} fed, from the time that was asked for, over {connections} data connection(s)"
+        return f"{options.play or total} sent, from the time that was asked for, over {connections} data connection(s)"
 
     @classmethod
     def demo_source(cls, folder: Path) -> tuple[str, Mapping[str, Any]]:

@@ -41,11 +41,11 @@ class DxtSource(Source):
     def start(self) -> None:
         if not (self.context.formats or self.options.routes):
             raise RopewalkError("it has no feeder; add dxt-tickets or dxt-events to plugins")
-        self._ports = DataPorts(self.context, self.options, self._collect)
         self._feeding: dict[str, tuple[Connection, Event]] = {}
         self._relaying: set[Request] = set()
         self._corruptions: Counter[str] = Counter()
-        self.context.listen(self.options.listen, self.options, self._control)
+        host = self.context.listen(self.options.listen, self.options, self._control).address.host
+        self._ports = DataPorts(self.context, self.options, host, self._collect)
 
     def _control(self, connection: Connection) -> None:
         block = connection.receive_exactly(SIZE, self.options.request_timeout, grace=1)
@@ -107,7 +107,7 @@ class DxtSource(Source):
             # A feeder comes back at once and resends the same bytes, each time for a new reject.
             context.pause(min(repeats, _PATIENCE))
         if not self._quiet(terms.stream) or context.stopping.is_set() or not context.accepts():
-            why = "the source stops" if context.stopping.is_set() else "the journal is full or cannot be written"
+            why = "the source stops" if context.stopping.is_set() else "the journal is full, unwritable or slow"
             raise _Refused(Reason.TEMPORARILY_UNAVAILABLE, why)
         start, host = start_time(context, terms.stream, feeder), connection.peer.host
         expires = context.clock.monotonic() + options.handshake_timeout
@@ -145,6 +145,7 @@ class DxtSource(Source):
         resumption, ended = Resumption(context, terms.stream, feeder, handshake.start), Event()
         self._feeding[terms.stream] = connection, ended
         context.log.info("%s: version %#x, mode %d, from %d", origin.name, terms.version, terms.mode, handshake.start)
+        connection.reset_on_close(True)
         try:
             for data in context.reads(connection):
                 self._store(origin, handshake, resumption, framer.feed(data))
@@ -158,6 +159,7 @@ class DxtSource(Source):
             self._store(origin, handshake, resumption, framer.finish())
             context.clock.wait(context.barrier(), _PATIENCE)
         finally:
+            connection.reset_on_close(False)
             resumption.close()
             del self._feeding[terms.stream]
             ended.set()
