@@ -132,7 +132,8 @@ class Resumption:
     def _advance(self, seconds: Ints, from_the_future: int, now: int) -> None:
         """A time is wild if it lies in the future, or far ahead of the records that come after it."""
         if len(seconds):
-            self._ahead, latest = 0, int(seconds[seconds <= seconds[-1] + _LEAP].max())
+            tail = np.sort(seconds[-9:])
+            self._ahead, latest = 0, int(seconds[seconds <= max(seconds[-1], tail[len(tail) // 2]) + _LEAP].max())
             if self._newest and latest > self._newest + _LEAP:
                 self._certain, self._newest = self._newest, latest
             elif latest + _LEAP >= self._newest:
