@@ -31,7 +31,7 @@ test-install: install
 	$(BIN)/tox -e wheel,git,parts
 
 bench: install
-	$(BIN)/python bench/run.py $(ARGS)
+	PYTHONPATH=tests $(BIN)/python bench/run.py $(ARGS)
 
 wheels: install
 	for part in . core plugins/*/; do $(BIN)/python -m build --outdir dist $$part || exit 1; done

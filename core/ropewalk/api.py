@@ -5,6 +5,7 @@ from ropewalk.arrays import Bytes, Ints, Mask
 from ropewalk.chunks import Chunk, Piece
 from ropewalk.clock import Backoff, Clock
 from ropewalk.errors import Corrupt, RopewalkError, Unavailable, Unwritable
+from ropewalk.files.intake import Intake, IntakeOptions, Outcome
 from ropewalk.formats import Format
 from ropewalk.framing import Framer, LengthFramer, Memory, Origin
 from ropewalk.hookspecs import hookimpl
@@ -12,7 +13,7 @@ from ropewalk.layout import kinds
 from ropewalk.layout.fields import Blob, Field, Int, Pad
 from ropewalk.layout.groups import Group, Layout, Reading, Repeat
 from ropewalk.layout.text import to_bytes, to_text
-from ropewalk.names import COMMON_COLUMNS, Namer, fingerprint, safe_name
+from ropewalk.names import COMMON_COLUMNS, Namer, fingerprint, identity_by_name, quoted, safe_name
 from ropewalk.net.connection import Closed, Connection
 from ropewalk.net.network import Listener, Network, PortInUse
 from ropewalk.net.options import NetOptions, TlsOptions
@@ -30,26 +31,31 @@ from ropewalk.options import (
     Period,
     Secret,
     Size,
+    UtcOffset,
 )
 from ropewalk.output import Output
 from ropewalk.records import Records
 from ropewalk.registry import API_VERSION
 from ropewalk.simulators import Population, Simulator, TrafficOptions
 from ropewalk.sinks.base import Overview, Sink, SinkContext, SinkOptions
-from ropewalk.sinks.columns import ColumnMap
+from ropewalk.sinks.columns import ColumnMap, family
 from ropewalk.sinks.files import FileOptions, FileSink, FileWriter
-from ropewalk.sinks.values import json_text, json_values, sql_values
+from ropewalk.sinks.jsontext import json_column, json_lines
+from ropewalk.sinks.values import json_rows, sql_values
 from ropewalk.sources import Source, SourceContext
 from ropewalk.stats import Stats
-from ropewalk.storage import transaction
+from ropewalk.storage import sync_folder, transaction
 from ropewalk.tables import CODED, TIME, Batch, Table, column, note_of
-from ropewalk.textfile import read_text, read_xml
+from ropewalk.textfile import definition_files, read_text, read_xml
+from ropewalk.threads import in_thread, together
+from ropewalk.times import DAY, day_time, nearest_day, utc_seconds
 from ropewalk.unpacking import blocks
 
 __all__ = [
     "API_VERSION",
     "CODED",
     "COMMON_COLUMNS",
+    "DAY",
     "TIME",
     "Address",
     "Backoff",
@@ -74,6 +80,8 @@ __all__ = [
     "Framer",
     "Group",
     "Int",
+    "Intake",
+    "IntakeOptions",
     "Integer",
     "Ints",
     "Layout",
@@ -89,6 +97,7 @@ __all__ = [
     "Networks",
     "Options",
     "Origin",
+    "Outcome",
     "Output",
     "Overview",
     "Pad",
@@ -114,20 +123,32 @@ __all__ = [
     "TrafficOptions",
     "Unavailable",
     "Unwritable",
+    "UtcOffset",
     "arrays",
     "blocks",
     "column",
+    "day_time",
+    "definition_files",
+    "family",
     "fingerprint",
     "hookimpl",
-    "json_text",
-    "json_values",
+    "identity_by_name",
+    "in_thread",
+    "json_column",
+    "json_lines",
+    "json_rows",
     "kinds",
+    "nearest_day",
     "note_of",
+    "quoted",
     "read_text",
     "read_xml",
     "safe_name",
     "sql_values",
+    "sync_folder",
     "to_bytes",
     "to_text",
+    "together",
     "transaction",
+    "utc_seconds",
 ]

@@ -24,6 +24,7 @@ from ropewalk.journal.store import StoreError
 from ropewalk.journal.writer import Journal
 from ropewalk.sources import SourceContext
 from ropewalk.storage import Lock
+from ropewalk.threads import in_thread
 
 log = logging.getLogger("ropewalk.daemon")
 
@@ -135,10 +136,7 @@ class Daemon:
         """Sources whose options are the same stay connected. On any fault, the old configuration goes on."""
         try:
             # Reading large definitions takes seconds, in which peers still want their answers.
-            outcome = gevent.get_hub().threadpool.apply(_returning_errors, (self._loaded,))
-            if isinstance(outcome, Exception):
-                raise outcome
-            self._switch_to(outcome)
+            self._switch_to(in_thread(self._loaded))
         except Exception as error:
             self._reload_error = explain(error)
             for line in self._reload_error.split("\n"):
@@ -219,11 +217,3 @@ class Daemon:
 
 def _together(calls: list[Callable[[], None]]) -> None:
     gevent.joinall([gevent.spawn(call) for call in calls])
-
-
-def _returning_errors(call: Callable[[], Config]) -> Config | Exception:
-    """The thread pool would print a traceback for an exception."""
-    try:
-        return call()
-    except Exception as error:
-        return error

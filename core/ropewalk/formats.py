@@ -39,6 +39,10 @@ class Format:
         """The order in which to read some files, where one gives the context of others."""
         return paths
 
+    def patience(self, origin: Origin, start: bytes) -> float:
+        """Seconds that a file with this name and start should wait for another that gives its context; else 0."""
+        return 0
+
     def tables(self) -> Sequence[Table]:
         """The tables that are known before any data comes."""
         return ()

@@ -4,8 +4,8 @@ import hashlib
 import re
 from collections.abc import Iterable
 
-MAX_NAME = 63
-"""PostgreSQL's limit, the lowest among common databases."""
+MAX_NAME = 200
+"""With room for a suffix, it still makes a file name."""
 
 COMMON_COLUMNS = ("time", "source", "record_id", "table")
 """Every row has these, the last only in JSON."""
@@ -15,13 +15,13 @@ def fingerprint(text: str, digits: int = 8) -> str:
     return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:digits]
 
 
-def safe_name(text: str, *, split_words: bool = False) -> str:
+def safe_name(text: str, *, split_words: bool = False, limit: int = MAX_NAME) -> str:
     """Lower-case letters, digits and `_`. A name that loses more than case and punctuation gains a hash."""
     words = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", text) if split_words else text
     name = re.sub(r"[^a-z0-9]+", "_", words.lower()).strip("_")
-    if name and text.isascii() and len(name) <= MAX_NAME:
+    if name and text.isascii() and len(name) <= limit:
         return name
-    return f"{name[: MAX_NAME - 9].rstrip('_') or 'x'}_{fingerprint(text)}"
+    return f"{name[: limit - 9].rstrip('_') or 'x'}_{fingerprint(text)}"
 
 
 class Namer:
@@ -39,3 +39,27 @@ class Namer:
             name = safe_name(f"{first}_{number}")
         self._taken.add(name)
         return name
+
+
+def quoted(name: str) -> str:
+    """As an SQL identifier."""
+    return '"' + name.replace('"', '""') + '"'
+
+
+_IDENTITIES = {
+    "imsi": r"imsi",
+    "imei": r"imei_?(sv)?",
+    "msisdn": r"msisdn|ani|(calling|called)_(party_)?(number|id)",
+    "mac": r"mac(_addr(ess)?)?",
+    "address": r"ip_?(v[46]_?)?(addr(ess)?)?|pdp_addr(ess)?",
+    "temporary": r"[pms]?_?tmsi|tlli|guti",
+    "other": r"subscri(ber|ption)_id|user_?(name|id)|nai|session_id|fqdn",
+}
+
+
+def identity_by_name(name: str) -> str:
+    """The kind of identity that a field so named would hold, for formats whose fields are not known beforehand."""
+    words = safe_name(name, split_words=True)
+    return next(
+        (kind for kind, pattern in _IDENTITIES.items() if re.search(rf"(^|_)({pattern})(_\d+|_value)?$", words)), ""
+    )

@@ -105,6 +105,13 @@ def parse_size(value: Any) -> int:
     return int(float(found[1]) * _BYTES[found[2]])
 
 
+def parse_utc_offset(value: Any) -> int:
+    found = re.fullmatch(r"(?:utc)?([-+]?)(\d\d?):?(\d\d)?", str(value).strip().lower())
+    if not found or int(found[2]) > 14 or int(found[3] or 0) > 59:
+        raise ValueError(f"{value!r} is not an offset from UTC; write it like +02:00 or -0530")
+    return int(found[1] + "1") * (3600 * int(found[2]) + 60 * int(found[3] or 0))
+
+
 def _integer(value: Any) -> Any:
     return int(value, 16) if isinstance(value, str) and re.fullmatch(r"0[xX][0-9a-fA-F]+", value) else value
 
@@ -150,6 +157,8 @@ Address = Annotated[Endpoint, PlainValidator(parse_endpoint)]
 Duration = Annotated[float, BeforeValidator(parse_duration)]
 Period = Annotated[Duration, Field(gt=0)]
 Size = Annotated[int, BeforeValidator(parse_size)]
+UtcOffset = Annotated[int, BeforeValidator(parse_utc_offset)]
+"""In seconds."""
 Integer = Annotated[int, BeforeValidator(_integer)]
 Count = Annotated[int, Field(ge=1)]
 Network = Annotated[ipaddress.IPv4Network | ipaddress.IPv6Network, PlainValidator(_network)]

@@ -13,17 +13,22 @@ class Stats:
     def __init__(self, parent: "Stats | None" = None) -> None:
         self._parent = parent
         self.counters: Counter[str] = Counter()
+        self.breakdown: dict[str, Counter[str]] = {}
         self.peers: dict[str, Stats] = {}
         self.connections = 0
         self.last_data: float | None = None
         self.state = ""
         """A few words for the operator."""
 
-    def count(self, name: str, amount: int = 1) -> None:
+    def count(self, name: str, amount: int = 1, *, by: str | None = None) -> None:
+        """`by` also counts it under a name of the sender's own, such as a node's."""
+        if by and amount:
+            parts = self.breakdown.setdefault(name, Counter())
+            parts[by if by in parts or len(parts) < MAX_COUNTERS else "other"] += amount
         if amount and (name in self.counters or len(self.counters) < MAX_COUNTERS):
             self.counters[name] += amount
         if self._parent:
-            self._parent.count(name, amount)
+            self._parent.count(name, amount, by=by)
 
     def peer(self, name: str) -> "Stats":
         """The peer's counters. Past the limit, the idle peer that came first is forgotten."""
@@ -38,6 +43,7 @@ class Stats:
 
     def report(self) -> dict[str, Any]:
         report: dict[str, Any] = {"state": self.state, "counters": dict(self.counters), "last_data": self.last_data}
+        report["breakdown"] = {name: dict(parts) for name, parts in self.breakdown.items()}
         if self._parent:
             return report | {"connections": self.connections}
         return report | {"peers": {name: stats.report() for name, stats in self.peers.items()}}

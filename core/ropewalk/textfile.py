@@ -1,6 +1,7 @@
 """Reads the text and XML files that people edit, however their editor saved them."""
 
 import codecs
+import logging
 import re
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError
@@ -64,3 +65,15 @@ def read_xml(path: Path) -> Element:
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
     return root
+
+
+def definition_files(path: Path | None) -> list[Path]:
+    """The file, or the XML files anywhere in the folder. A folder may be yet to come, since data can wait for it."""
+    if path is None or path.is_file():
+        return [path] if path else []
+    if not path.exists():
+        if path.suffix.lower() == ".xml":
+            raise RopewalkError(f"{path} does not exist")
+        logging.getLogger("ropewalk.definitions").warning("the folder %s does not exist yet", path)
+    found = (each for each in path.rglob("*") if each.suffix.lower() == ".xml" and each.is_file())
+    return sorted(each for each in found if not any(part.startswith(".") for part in each.relative_to(path).parts))

@@ -10,6 +10,7 @@ from commands import ropewalk, rows_of
 from conftest import ROOT
 from ropewalk.errors import Corrupt
 from ropewalk.logs import printable
+from ropewalk.registry import Registry
 from ropewalk.testing.daemon import COMMAND
 from ropewalk.unpacking import BLOCK, blocks
 from words import framed
@@ -115,3 +116,12 @@ def test_a_gzip_bomb_meets_the_limit():
 
 def test_wire_text_cannot_forge_a_log_line():
     assert printable("größe\n\x1b[2J\u2028") == "größe\\n\\x1b[2J\\u2028"
+
+
+def test_describe_works_for_every_format(tmp_path):
+    registry = Registry()
+    registry.load_all()
+    for name in registry.formats:
+        assert "  record_id" in ropewalk("describe", name).stdout, name
+    ropewalk("simulate", "ipdr", "--records", 1, "--out", tmp_path / "stream")
+    assert "  cm_mac_addr" in ropewalk("describe", "ipdr", tmp_path / "stream", "--table", "*samis*").stdout

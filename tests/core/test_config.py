@@ -126,8 +126,8 @@ def test_check_imports_only_enabled_plugins_and_names_one_that_fails(tmp_path, e
 
 def test_names_from_the_wire_are_safe_and_distinct():
     namer = Namer(split_words=True)
-    given = ["CmMacAddr", "cm_mac_addr", "Time", 'x"; DROP TABLE y', "größe", "grüße", "", "../a", "n" * 99, "n" * 98]
+    given = ["CmMacAddr", "cm_mac_addr", "Time", 'x"; DROP TABLE y', "größe", "grüße", "", "../a", "n" * 299, "n" * 298]
     names = [namer(each) for each in given]
     assert names[:4] == ["cm_mac_addr", "cm_mac_addr_2", "time_2", "x_drop_table_y"]
     assert len(set(names)) == len(names)
-    assert all(safe_name(name) == name and len(name) <= 63 for name in names)
+    assert all(safe_name(name) == name and len(name) <= 200 for name in names)

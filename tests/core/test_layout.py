@@ -37,7 +37,7 @@ def test_bit_packed_fields_flags_strings_and_lists():
         Int("a", 3),
         Int("b", 4, optional=True),
         Int("c", 5, valid=True, signed=True),
-        Blob("s", kinds.Text(), prefix=3, align_content=True),
+        Blob("s", kinds.Text(), prefix=3, align_content=8),
         Repeat("r", Group("", [Int("x", 2), Int("y", 3, optional=True)]), count_bits=4),
     )
     first = bits("101 0 1001 0 11110 010 0000000 01101000 01101001 0010 11 0 101 01 1")

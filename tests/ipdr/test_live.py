@@ -291,4 +291,4 @@ def test_the_document_sink_in_the_daemon(collector):
     box.start().wait_for(lambda status: status["sinks"]["docs"]["state"] == "ok")
     assert box.stop() == 0
     (path,) = box.state_dir.glob("docs/*/*.xdr")
-    assert ropewalk("decode", "ipdr", path).stdout.count(f'"table": "{SAMIS}"') == 50
+    assert ropewalk("decode", "ipdr", path).stdout.count(f'"table":"{SAMIS}"') == 50

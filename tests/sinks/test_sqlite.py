@@ -134,3 +134,16 @@ def test_a_dropped_table_comes_back(path):
     query(path, "DROP TABLE t")
     opened(path).write([batch(a=[2])], "2")
     assert query(path, "SELECT * FROM t") == [(2,)]
+
+
+def test_a_list_has_a_view_of_its_items_that_follows_new_members(path):
+    sink = opened(path)
+    big = pa.array([[{"n": 2**64 - 1}, {"n": 5}], []], pa.list_(pa.struct({"n": pa.uint64()})))
+    sink.write([batch(record_id=["a", "b"], usage=big, tags=pa.array([[2**64 - 1], None], pa.list_(pa.uint64())))], "1")
+    sink.write([batch(record_id=["c"], usage=[[{"item": "x"}]])], "2")
+    assert query(path, "SELECT * FROM t__usage") == [
+        ("a", 0, str(2**64 - 1), None),
+        ("a", 1, 5, None),
+        ("c", 0, None, "x"),
+    ]
+    assert query(path, "SELECT value FROM t__tags") == [(str(2**64 - 1),)]

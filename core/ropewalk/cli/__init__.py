@@ -108,6 +108,24 @@ def decode(
     sys.exit(decode_files(format, files, pairs, sink, out, sink_pairs))
 
 
+@cli.command()
+@click.argument("format")
+@click.argument("files", nargs=-1, type=click.Path(exists=True, dir_okay=False, allow_dash=True))
+@_pairs
+@click.option("--table", "patterns", multiple=True, metavar="PATTERN", help="Only these tables.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def describe(
+    format: str, files: tuple[str, ...], pairs: tuple[str, ...], patterns: tuple[str, ...], as_json: bool
+) -> None:
+    """List a format's tables and columns, with units and descriptions.
+
+    Where the data itself declares its tables, as in IPDR, give files to see those too.
+    """
+    from ropewalk.cli.describe import describe_format
+
+    describe_format(format, files, pairs, patterns, as_json)
+
+
 @cli.command(context_settings={"ignore_unknown_options": True, "help_option_names": []})
 @click.argument("arguments", nargs=-1, type=click.UNPROCESSED, metavar="FORMAT [OPTIONS]")
 def simulate(arguments: tuple[str, ...]) -> None:

@@ -31,7 +31,7 @@ log = logging.getLogger("ropewalk.decode")
 _BATCH = 2 << 20
 
 
-def _chunks(format: Format, path: str, memory: Memory, advance: Callable[[int], object]) -> Iterator[list[Chunk]]:
+def chunks_of(format: Format, path: str, memory: Memory, advance: Callable[[int], object]) -> Iterator[list[Chunk]]:
     """A file's chunks, in batches. Their ids come from its name and first bytes, so they are the same each time."""
     name = "stdin" if path == "-" else to_text(os.fsencode(path))
     framer = format.framer(Origin(name, memory=memory))
@@ -100,7 +100,7 @@ def decode_files(
         with closing(sink), tqdm(total=total, unit="B", unit_scale=True, disable=hidden) as progress:
             sink.open()
             for path in paths:
-                for chunks in _chunks(format, path, memory, progress.update):
+                for chunks in chunks_of(format, path, memory, progress.update):
                     decoded = decoder.decode(chunks)
                     reasons += decoded.reasons
                     sink.write(decoded.batches, "")

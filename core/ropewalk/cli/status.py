@@ -76,6 +76,8 @@ def _lines(status: Mapping[str, Any]) -> Iterator[str]:
     for name, source in status["sources"].items():
         where = f" on {', '.join(source['listen'])}" if source["listen"] else ""
         yield f"source {name} ({source['type']}{where}): {_activity(source, now)}"
+        for counter, parts in source["breakdown"].items():
+            yield f"  {counter}: {', '.join(_counts(parts))}"
         for host, peer in source["peers"].items():
             yield f"  {host}: {peer['connections']} connected, {_activity(peer, now)}"
     for name, sink in status["sinks"].items():

@@ -105,6 +105,10 @@ class Config:
                     self.format(name, format)
         self._raise_faults()
 
+    def forget_formats(self) -> None:
+        """Their definitions are read again when they are next used."""
+        self._formats.clear()
+
     def format(self, source: str, name: str) -> Format:
         """A format with that source's options, or with its defaults if the source is gone."""
         if (source, name) not in self._formats:

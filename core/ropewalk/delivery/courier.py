@@ -211,6 +211,8 @@ class Courier:
         if chunks:
             chunks = chunks[: self._alone(chunks)]
             self._take_ahead()
+            if "rows" not in request:
+                self._config.forget_formats()
             self._report({"taking": [each.id for each in chunks]})
             decoded = self._decoder.decode(chunks, replay=replay, refused=self.refused, repeat=replay is None)
             # Rows that are sent again are there already, so a sink that refuses them now has nothing to wait for.

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from ropewalk import arrays
@@ -221,8 +222,10 @@ class Blob(Field):
     little: bool = False
     sized_by_last: bool = False
     """The count is the integer field just before."""
-    align_content: bool = False
-    """Zero bits follow the count up to the next byte."""
+    align_content: int = 0
+    """Zero bits follow the count, up to a multiple of this many."""
+    null: bytes | None = None
+    """The content that means "not known"."""
     pad_to: int = 1
     """Zero bytes follow the content up to a multiple of this."""
     sizes: Sequence[int] = ()
@@ -239,7 +242,13 @@ class Blob(Field):
         return self.bits // 8 if self.bits and self.is_bare and not self.bits % 8 else 0
 
     def view(self, matrix: Bytes, out: Columns) -> None:
-        out[self.name] = self.kind.read(arrays.from_matrix(matrix, pa.binary()))
+        self._emit(arrays.from_matrix(matrix, pa.binary()), out, None)
+
+    def _emit(self, raw: pa.Array, out: Columns, valid: Mask | None) -> None:
+        if self.null is not None:
+            known = pc.not_equal(raw, self.null).to_numpy(zero_copy_only=False)
+            valid = known if valid is None else valid & known
+        out[self.name] = arrays.with_nulls(self.kind.read(raw), valid)
 
     @cached_property
     def _count(self) -> Int:
@@ -249,7 +258,7 @@ class Blob(Field):
         if self.prefix:
             self._count.read_body(cursor, None, None)
         if self.align_content:
-            cursor.align(8)
+            cursor.align(self.align_content)
         if not (self.prefix or self.sized_by_last):
             rest: Ints = np.maximum((cursor.end - cursor.at) >> 3, 0)
             return rest
@@ -275,11 +284,13 @@ class Blob(Field):
             raw = cursor.blobs(size)
             if self.pad_to > 1:
                 cursor.move(cursor.at + 8 * (-size % self.pad_to), cursor.aligned)
-        out[self.name] = arrays.with_nulls(self.kind.read(raw), valid)
+        self._emit(raw, out, valid)
 
     def write_body(self, pen: Pen, values: Values) -> None:
         given = values[self.name].tolist() if self.name in values else [None] * len(pen)
-        wired = {value: b"" if value is None else self.kind.wire(value) for value in set(given)}
+        wired = {
+            value: (self.null or self.kind.wire("")) if value is None else self.kind.wire(value) for value in set(given)
+        }
         if self.bits is not None:
             size = -(-self.bits // 8)
             wired = {value: raw[:size].ljust(size, b"\0") for value, raw in wired.items()}
@@ -290,6 +301,6 @@ class Blob(Field):
                 raise ValueError(f"{self.name}: {sizes.max()} bytes cannot be counted in {self.prefix} bits")
             self._count.write_body(pen, {self.name: sizes})
         if self.align_content:
-            pen.align(8)
+            pen.align(self.align_content)
         pen.blobs(raws)
         pen.skip(8 * (-sizes % self.pad_to) if self.bits is None else -(-self.bits % 8))

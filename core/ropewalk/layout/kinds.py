@@ -108,13 +108,64 @@ class Raw(Kind):
     def read(self, raw: pa.Array) -> pa.Array:
         return raw
 
+    def wire(self, value: Any) -> Any:
+        return value or b""
+
 
 class Text(Kind):
+    """With `filled`, NULs at the end are not part of it."""
+
+    def __init__(self, *, filled: bool = False) -> None:
+        self._filled = filled
+
     def read(self, raw: pa.Array) -> pa.Array:
-        return text_column(raw)
+        text = text_column(raw)
+        return pc.ascii_rtrim(text, "\0") if self._filled else text
 
     def wire(self, value: Any) -> Any:
         return to_bytes(value) if isinstance(value, str) else value
+
+
+class Digits(Kind):
+    """Binary-coded decimal in a `Blob` of so many nibbles, or of any. F fills, and no digit at all is null.
+
+    The order is as read, `swapped` within each byte (TBCD), or `reversed` from end to end.
+    """
+
+    _DIGITS = "0123456789*#abc"
+
+    def __init__(self, order: Literal["plain", "swapped", "reversed"], nibbles: int | None = None) -> None:
+        self._order = order
+        self._nibbles = nibbles
+
+    def _places(self, count: int) -> NDArray[Any]:
+        places = np.arange(count)
+        if self._order == "swapped":
+            return np.where(places ^ 1 < count, places ^ 1, places)
+        return places[::-1] if self._order == "reversed" else places
+
+    def read(self, raw: pa.Array) -> pa.Array:
+        size = arrays.parts_of(raw)[2]
+        count = self._nibbles or 2 * min(int(size.max(initial=1)), 64) or 2
+        matrix = arrays.to_matrix(raw, -(-count // 2))
+        if not self._nibbles:
+            matrix = np.where(np.arange(count // 2) < size[:, None], matrix, np.uint8(0xFF))
+        digits = _nibble_pairs().take(matrix).view(np.uint8)
+        text = arrays.squeeze(digits[:, :count] if self._order == "plain" else digits[:, self._places(count)])
+        return arrays.with_nulls(text, arrays.parts_of(text)[2] > 0)
+
+    def wire(self, value: Any) -> Any:
+        count = self._nibbles or len(value) + len(value) % 2
+        digits = value.translate(str.maketrans(self._DIGITS, "0123456789abcde")).ljust(count, "f")
+        return bytes.fromhex("".join(digits[place] for place in self._places(count).tolist()) + "0" * (count % 2))
+
+
+@cache
+def _nibble_pairs() -> NDArray[np.uint16]:
+    digits = (Digits._DIGITS + "\0").encode()
+    return np.frombuffer(
+        bytes(digit for byte in range(256) for digit in (digits[byte >> 4], digits[byte & 15])), np.uint16
+    )
 
 
 class Repetitive(Kind):

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import pyarrow as pa
 
 from ropewalk.names import Namer
-from ropewalk.sinks.values import is_bytes
+from ropewalk.sinks.scalars import is_bytes
 
 
 def family(type: pa.DataType) -> str:

@@ -12,7 +12,7 @@ from ropewalk.decoding import Decoder
 from ropewalk.formats import Format
 from ropewalk.framing import Origin
 from ropewalk.registry import Registry
-from ropewalk.sinks.values import json_values
+from ropewalk.sinks.values import json_rows
 from ropewalk.testing.clock import ManualClock
 
 Tables = defaultdict[str, list[dict[str, Any]]]
@@ -44,8 +44,5 @@ def decode_bytes(
     chunks = [Chunk.restore(number, chunk.head(), chunk.piece.data) for number, chunk in enumerate(chunks, 1)]
     tables: Tables = defaultdict(list)
     for batch in Decoder(lambda _: loaded).decode(chunks).batches:
-        columns = [json_values(field, batch.rows[field.name]) for field in batch.rows.schema]
-        tables[batch.table] += [
-            dict(zip(batch.rows.schema.names, row, strict=True)) for row in zip(*columns, strict=True)
-        ]
+        tables[batch.table] += json_rows(batch.rows)
     return tables

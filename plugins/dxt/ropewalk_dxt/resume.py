@@ -5,11 +5,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Any
 
-import gevent
 import numpy as np
 from numpy.typing import NDArray
 
-from ropewalk.api import Ints, Mask, Piece, Records, SourceContext
+from ropewalk.api import Ints, Mask, Piece, Records, SourceContext, in_thread
 from ropewalk_dxt.feeder import Feeder
 
 IN_MEMORY = 1 << 18
@@ -48,7 +47,7 @@ class Multiset:
             self._file.flush()
             self._hashes = np.memmap(self._file, np.int64, "r+", 0, self.left)
             self._matched = np.memmap(self._file, np.int32, "r+", 8 * self.left, self.left)
-            gevent.get_hub().threadpool.apply(self._hashes.sort)
+            in_thread(self._hashes.sort)
         else:
             self._hashes, self._matched = np.sort(np.concatenate(waiting)), np.zeros(self.left, np.int32)
 

@@ -23,7 +23,7 @@ from ropewalk.api import (
     Many,
     Pad,
     Repeat,
-    json_values,
+    json_rows,
     note_of,
 )
 from ropewalk_ipdr.layout import USEC_AS_OPAQUE, Quirks, layout_of
@@ -177,10 +177,8 @@ class _Xml(_Document):
 
     def records(self, template: Template, rows: pa.RecordBatch) -> bytes:
         fields = layout_of(template, Quirks()).fields
-        columns = [json_values(own, rows[own.name]) for own in rows.schema]
         opening = f'<IPDR xsi:type="{_xml_name(template.title)}">'
-        named = (dict(zip(rows.schema.names, row, strict=True)) for row in zip(*columns, strict=True))
-        contents = ("".join(_elements(template.fields, fields, row)) for row in named)
+        contents = ("".join(_elements(template.fields, fields, row)) for row in json_rows(rows))
         return "".join(f"{opening}{content}</IPDR>\n" for content in contents).encode()
 
     def end(self) -> bytes:

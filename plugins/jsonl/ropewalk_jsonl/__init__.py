@@ -1,29 +1,20 @@
 """The `jsonl` sink: a JSON object for each row."""
 
-import json
 from typing import BinaryIO
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from ropewalk.api import FileSink, FileWriter, Sink, hookimpl, json_values
+from ropewalk.api import FileSink, FileWriter, Sink, arrays, hookimpl, json_lines
 
-_ROWS_AT_ONCE = 4096
-_encode = json.JSONEncoder(ensure_ascii=False, check_circular=False).encode
-# Legal in a JSON string, but some readers end a line at them, and terminals obey the C1 controls.
-_UNSAFE = {code: f"\\u{code:04x}" for code in (*range(0x7F, 0xA0), 0x2028, 0x2029)}
+_ROWS_AT_ONCE = 8192
 
 
 class _Lines(FileWriter):
     def write(self, table: str, rows: pa.RecordBatch) -> None:
-        names = ["table", *rows.schema.names]
         for start in range(0, len(rows), _ROWS_AT_ONCE):
-            part = rows.slice(start, _ROWS_AT_ONCE)
-            columns = [
-                json_values(field, array).tolist() for field, array in zip(part.schema, part.columns, strict=True)
-            ]
-            lines = [_encode(dict(zip(names, (table, *row), strict=True))) for row in zip(*columns, strict=True)]
-            safe = [line if line.isascii() else line.translate(_UNSAFE) for line in lines]
-            self.file.write("\n".join([*safe, ""]).encode())
+            lines = pc.binary_join_element_wise(json_lines(table, rows.slice(start, _ROWS_AT_ONCE)), "\n", "")
+            self.file.write(arrays.parts_of(lines)[0].data)
 
 
 class JsonlSink(FileSink):

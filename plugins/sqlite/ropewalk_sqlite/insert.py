@@ -7,8 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from ropewalk.api import sql_values
-from ropewalk_sqlite.schema import quoted
+from ropewalk.api import quoted, sql_values
 
 _VALUES_PER_INSERT = 8000
 _VALUES_AT_ONCE = 400_000

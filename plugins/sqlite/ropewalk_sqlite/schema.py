@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import pyarrow as pa
 from sqlite_utils import Database
 
-from ropewalk.api import ColumnMap, SinkContext, Unavailable, Unwritable
+from ropewalk.api import ColumnMap, SinkContext, Unavailable, Unwritable, quoted
+from ropewalk_sqlite.items import item_views, members_of
 from ropewalk_sqlite.options import SqliteOptions
 
 log = logging.getLogger("ropewalk.sink.sqlite")
@@ -17,16 +18,13 @@ _OWN_TABLES = [
     "_ropewalk_format (version INTEGER NOT NULL)",
     "_ropewalk_cursors (journal TEXT PRIMARY KEY, cursor TEXT NOT NULL)",
     "_ropewalk_columns (tbl TEXT, field TEXT, family TEXT, name TEXT NOT NULL, PRIMARY KEY (tbl, field, family))",
+    "_ropewalk_items (tbl TEXT, name TEXT, member TEXT, family TEXT, PRIMARY KEY (tbl, name, member))",
     "_ropewalk_views (name TEXT PRIMARY KEY, sql TEXT NOT NULL)",
 ]
 # BLOB is SQLite's word for "no affinity". Under INTEGER, the digits of a number above 2^63-1 would be rounded.
 _TYPES: dict[str, type] = {"integer": int, "boolean": int, "float": float, "uint64": bytes, "bytes": bytes}
 _INDEX = "_ropewalk_index:"
 MAX_TABLES = 2000
-
-
-def quoted(name: str) -> str:
-    return '"' + name.replace('"', '""') + '"'
 
 
 class Schema:
@@ -38,6 +36,7 @@ class Schema:
         self._options = options
         self._context = context
         self._maps: dict[str, ColumnMap] = {}
+        self._latest: dict[str, pa.Schema] = {}
         for table in _OWN_TABLES:
             db.execute(f"CREATE TABLE IF NOT EXISTS {table}")
         version = db.execute("SELECT version FROM _ropewalk_format").fetchone()
@@ -79,6 +78,12 @@ class Schema:
             self.tables[table] = [*self.tables.get(table, []), *types]
             self._refresh_indexes(table)
             self.refresh_views()
+        if not schema.equals(self._latest.get(table, pa.schema([]))):
+            self._latest[table] = schema
+            lists = [(self._maps[table].stored(field), field.type) for field in schema if pa.types.is_list(field.type)]
+            members = [(table, name, *member) for name, type in lists for member in members_of(type)]
+            if self._db.executemany("INSERT OR IGNORE INTO _ropewalk_items VALUES (?, ?, ?, ?)", members).rowcount > 0:
+                self.refresh_views()
         return [self._maps[table].stored(field) for field in schema]
 
     def index(self, table: str, columns: Sequence[str]) -> str:
@@ -99,7 +104,8 @@ class Schema:
     def refresh_views(self) -> None:
         ours = dict(self._db.execute("SELECT name, sql FROM _ropewalk_views"))
         taken = {name for (name,) in self._db.execute("SELECT name FROM sqlite_master")}
-        for name, sql in self._context.views(self.tables).items():
+        items = item_views(self._db.execute("SELECT * FROM _ropewalk_items ORDER BY tbl, name, rowid"), self.tables)
+        for name, sql in {**items, **self._context.views(self.tables)}.items():
             if name in taken and (name not in ours or ours[name] == sql):
                 continue
             try:

@@ -11,10 +11,10 @@ from typing import Any
 
 from tabulate import tabulate
 
-from ropewalk.api import Batch, Overview, Sink, Unavailable, Unwritable, transaction
+from ropewalk.api import Batch, Overview, Sink, Unavailable, Unwritable, quoted, transaction
 from ropewalk_sqlite.insert import insert
 from ropewalk_sqlite.options import SqliteOptions
-from ropewalk_sqlite.schema import Schema, quoted
+from ropewalk_sqlite.schema import Schema
 
 _EXPIRE_EVERY = 60
 _EXPIRE_ROWS = 20_000

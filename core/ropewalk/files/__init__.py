@@ -1,0 +1,1 @@
+"""From whole files to the journal, for the sources that collect files."""

@@ -1,0 +1,83 @@
+"""Knows files by their content: which were taken whole, and which begin as another did."""
+
+import hashlib
+import zlib
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from ropewalk.errors import Corrupt
+from ropewalk.framing import Memory
+
+HEAD = 4096
+
+_TIERS = (HEAD, 512, 64, 0)
+"""What was taken of a file is filed under a hash of its first so many bytes: the most that it reaches."""
+_PER_KEY = 64
+
+
+@dataclass
+class Survey:
+    """What one reading of a file shows."""
+
+    size: int = 0
+    sha256: str = ""
+    fault: Corrupt | None = None
+    known: int = 0
+    """The length of its longest beginning whose records are stored."""
+    known_from: str | None = None
+    marks: list[int] = field(default_factory=list)
+    """Checksums of ever longer beginnings, each a quarter longer than the last."""
+
+
+class Contents:
+    def __init__(self, memory: Memory, keep: float) -> None:
+        self._memory = memory
+        self._keep = keep
+
+    def _key(self, head: bytes, tier: int) -> str:
+        return f"beginning {tier} {hashlib.sha256(head[:tier]).hexdigest()[:32]}"
+
+    def relatives(self, head: bytes) -> list[dict[str, Any]]:
+        """The files that may begin as this one does."""
+        return [each for tier in _TIERS if tier <= len(head) for each in self._memory.get(self._key(head, tier)) or ()]
+
+    def note_progress(self, head: bytes, survey: Survey, name: str, taken: int, digest: bytes) -> None:
+        """The records in a file's first `taken` bytes, which have this SHA-256, are stored."""
+        if taken:
+            key, id = self._key(head, next(tier for tier in _TIERS if tier <= taken)), survey.sha256[:16]
+            others = [each for each in self._memory.get(key) or () if each["id"] != id]
+            entry = {"version": 1, "id": id, "name": name, "taken": taken, "digest": digest, "marks": survey.marks}
+            self._memory.put(key, [*others[1 - _PER_KEY :], entry], keep=self._keep)
+
+    def whole(self, survey: Survey) -> str | None:
+        """The name under which this very content was stored."""
+        entry = self._memory.get(f"content {survey.sha256}")
+        return str(entry["name"]) if entry else None
+
+    def note_whole(self, survey: Survey, name: str) -> None:
+        self._memory.put(f"content {survey.sha256}", {"version": 1, "name": name}, keep=self._keep)
+
+
+def surveyed(blocks: Iterable[bytes], relatives: list[dict[str, Any]]) -> Survey:
+    """It touches nothing but its arguments, so it can run in a thread."""
+    survey, hasher, checksum, next_mark = Survey(), hashlib.sha256(), 0, 64
+    waiting = sorted(relatives, key=lambda each: each["taken"], reverse=True)
+    try:
+        for block in blocks:
+            view = memoryview(block)
+            while view:
+                stop = min(next_mark, waiting[-1]["taken"]) if waiting else next_mark
+                part, view = view[: stop - survey.size], view[stop - survey.size :]
+                hasher.update(part)
+                checksum, survey.size = zlib.crc32(part, checksum), survey.size + len(part)
+                if survey.size == next_mark:
+                    survey.marks.append(checksum)
+                    next_mark += next_mark // 4
+                while waiting and waiting[-1]["taken"] == survey.size:
+                    if (relative := waiting.pop())["digest"] == hasher.digest():
+                        survey.known, survey.known_from = survey.size, relative["name"]
+    except Corrupt as fault:
+        survey.fault = fault
+    survey.sha256 = hasher.hexdigest()
+    return survey

@@ -1,0 +1,121 @@
+"""Cuts a stream or a log into records, and keeps the reference that gives each event its date."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ropewalk.api import DAY, Corrupt, Ints, LengthFramer, Origin, Piece, Records, arrays, day_time, nearest_day
+from ropewalk_ebm.definitions import USUAL_CLOCK, Definitions, named
+from ropewalk_ebm.options import EbmOptions
+from ropewalk_ebm.records import (
+    EVENT,
+    FILE_FOOTER,
+    FILE_HEADER,
+    LAYOUTS,
+    STREAM_ERROR,
+    STREAM_HEADER,
+    FileName,
+    Header,
+    read_header,
+    version_of,
+)
+
+_NEAR = 15 * 60_000
+_MAX_HEADER = 512
+
+
+class Reference:
+    """A time near the stream's own, in milliseconds. It moves when two events in a row are far from it."""
+
+    def __init__(self, time: int) -> None:
+        self.time = time
+        self._candidate: int | None = None
+
+    def wait(self, milliseconds: int) -> None:
+        self.time = (self.time if self._candidate is None else self._candidate) + milliseconds
+        self._candidate = None
+
+    def follow(self, times_of_day: Ints, positions: Ints) -> list[tuple[int, int]]:
+        """From which record on it has which new value. One wild time moves nothing."""
+        far = np.flatnonzero(np.abs(nearest_day(times_of_day, self.time) - self.time) > _NEAR)
+        if not len(far) or far[0]:
+            self._candidate = None if len(positions) else self._candidate
+        first, moves = far[0] if len(far) else len(positions), []
+        for position, time_of_day in zip(positions[first:].tolist(), times_of_day[first:].tolist(), strict=True):
+            if abs(nearest_day(time_of_day, self.time) - self.time) > _NEAR and self._candidate is not None:
+                self.time = self._candidate
+                moves.append((position, self.time))
+            time = nearest_day(time_of_day, self.time)
+            self._candidate = time if abs(time - self.time) > _NEAR else None
+        return moves
+
+
+class EbmFramer(LengthFramer):
+    smallest = 4
+
+    def __init__(self, origin: Origin, options: EbmOptions, definitions: Definitions) -> None:
+        super().__init__(origin)
+        self._options = options
+        self._definitions = definitions
+        name = FileName() if origin.live else FileName.of(origin.name)
+        self._context: dict[str, Any] = {"header": b"", "file_offset": name.offset, "file_node": name.node}
+        self._header, self._clock = Header(), USUAL_CLOCK
+        self._reference = Reference(int(1000 * origin.clock.time()))
+        self._arrived = origin.clock.monotonic()
+        self._trusts_our_clock = self._open_file = False
+
+    def pieces(self, sizes: Ints) -> Iterator[Piece]:
+        if self.origin.live:
+            self._follow_the_clock()
+        types = np.frombuffer(self.buffer, np.uint8).take(sizes.cumsum() - sizes + 2)
+        # An unknown type alone is skipped by its length. With a length that no record has, it is not one.
+        lost = np.flatnonzero((types > STREAM_ERROR) & (sizes % 4 != 0))
+        end = int(lost[0]) if len(lost) else len(sizes)
+        headers = np.flatnonzero((types[:end] == FILE_HEADER) | (types[:end] == STREAM_HEADER)).tolist()
+        for first, last in pairwise(sorted({0, *headers, end})):
+            if types[first] in (FILE_HEADER, STREAM_HEADER):
+                self._take_in(self.buffer[: min(sizes[first], _MAX_HEADER)])
+            yield self._dated(self.take_records(sizes[first:last]), types[first:last])
+        if len(lost):
+            raise Corrupt(f"at offset {self.offset} there is no EBM record: type {types[end]}, length {sizes[end]}")
+
+    def closing(self) -> Iterator[Piece]:
+        if self._open_file and not (self.broken or self.origin.live):
+            yield Piece(b"", offset=self.offset, reject="the log file has no footer")
+
+    def _follow_the_clock(self) -> None:
+        clock, reference = self.origin.clock, self._reference
+        idle, self._arrived = 1000 * (clock.monotonic() - self._arrived), clock.monotonic()
+        if idle > _NEAR:
+            reference.wait(int(idle))
+        # Events that waited half a day in a socket can lead the reference into tomorrow.
+        if self._trusts_our_clock and reference.time > 1000 * clock.time() + DAY * 3 // 4:
+            reference.wait(-DAY)
+
+    def _take_in(self, data: bytes) -> None:
+        definition = self._definitions.choose(version_of(data))
+        offset = self._options.utc_offset if self._context["file_offset"] is None else self._context["file_offset"]
+        self._header = header = read_header(data, offset, definition.stream_header if definition else None)
+        self._context = self._context | {"header": data}
+        self._clock = definition.clock if definition else USUAL_CLOCK
+        self._open_file = data[2] == FILE_HEADER
+        if header.time is not None:
+            self._reference = Reference(1000 * header.time)
+            self._trusts_our_clock = abs(header.time - self.origin.clock.time()) < 3600
+        if self.origin.live:
+            self.origin.stats.state = f"{header.node or 'a node'} ({named(header.version)})"
+
+    def _dated(self, piece: Piece, types: Any) -> Piece:
+        records, start = Records.of_piece(piece), self._reference.time
+        reading = self._clock.read(records[types == EVENT])
+        times = day_time(*(reading.columns[part] for part in ("hour", "minute", "second")))
+        local = 1000 * self._header.offset * (self._options.event_time == "local")
+        moves = self._reference.follow(times - local, reading.records.position)
+        piece.context = self._context | {"reference": start, "moves": moves}
+        if (errors := types == STREAM_ERROR).any():
+            dropped = arrays.numbers_of(LAYOUTS[STREAM_ERROR].read(records[errors]).columns["dropped_events"]).sum()
+            self.origin.stats.count("dropped_by_sender", int(dropped), by=self._header.node or self.origin.name)
+        self._open_file &= not (types == FILE_FOOTER).any()
+        return piece

@@ -1,0 +1,131 @@
+"""From an event's or a record's `elements` to a layout."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from xml.etree.ElementTree import Element
+
+from ropewalk.api import COMMON_COLUMNS, Field, Group, Layout, Namer, Pad, Repeat
+from ropewalk_ebm.parameters import ALIGNMENTS, Flags, Invalid, Parameter, plain, text_of
+
+MAX_DEPTH = 16
+MAX_MEMBERS = 1900
+"""In one event, with its structures written out."""
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """A parameter at its place in an event."""
+
+    field: Field
+    member: str
+    parameter: Parameter
+    within: str | None
+    """The column of the list that it is in, if any."""
+
+    @property
+    def column(self) -> str:
+        return self.field.name
+
+    def is_named(self, pattern: str) -> bool:
+        return any(re.search(pattern, name) for name in (self.member, self.parameter.name))
+
+
+class Types:
+    """A definition's parameter and structure types. One that no event uses is never looked at."""
+
+    def __init__(self, root: Element) -> None:
+        def by_name(path: str) -> Mapping[str, Element]:
+            return {plain(text_of(each, "name")): each for each in root.iterfind(path)}
+
+        self.structures = by_name("structuretypes/structuretype")
+        self._elements = by_name("parametertypes/parametertype")
+        self._parameters: dict[str, Parameter] = {}
+
+    def __contains__(self, parameter: str) -> bool:
+        return parameter in self._elements
+
+    def parameter(self, name: str) -> Parameter:
+        if name not in self._parameters:
+            try:
+                self._parameters[name] = Parameter(self._elements[name])
+            except Invalid as error:
+                raise Invalid(f"<parametertype> {name}: {error}") from None
+        return self._parameters[name]
+
+
+class Members:
+    """The layout of one event or record, and its parameters in wire order."""
+
+    def __init__(self, types: Types, element: Element, skip: int = 0) -> None:
+        self._types = types
+        self._count = 0
+        self.leaves: list[Leaf] = []
+        self.namer = Namer([*COMMON_COLUMNS, "node", "unread"])
+        self.layout = Layout(Pad(bits=skip), *self._fields(element, "", self.namer, None, ()))
+
+    def first(self, pattern: str, *, number: bool = True) -> Leaf | None:
+        outer = (leaf for leaf in self.leaves if leaf.within is None and (leaf.parameter.is_number or not number))
+        return next((leaf for leaf in outer if leaf.is_named(pattern)), None)
+
+    def _fields(
+        self, holder: Element, prefix: str, namer: Namer, within: str | None, path: tuple[str, ...]
+    ) -> list[Field]:
+        fields: list[Field] = []
+        for member in holder.iterfind("elements/*"):
+            self._count += 1
+            if self._count > MAX_MEMBERS:
+                raise Invalid(f"with its structures written out, it has more than {MAX_MEMBERS} members")
+            if member.tag in ALIGNMENTS:
+                fields.append(Pad(align=ALIGNMENTS[member.tag]))
+            elif member.tag in ("param", "struct"):
+                fields.append(self._member(member, prefix, namer, within, path))
+        return fields
+
+    def _member(self, member: Element, prefix: str, namer: Namer, within: str | None, path: tuple[str, ...]) -> Field:
+        type = plain(member.get("type") or member.text)
+        name, flags = plain(member.text) or type, Flags.of(member)
+        if type not in (self._types if member.tag == "param" else self._types.structures):
+            place = f" in <structuretype> {path[-1]}" if path else ""
+            missing = "parametertype" if member.tag == "param" else "structuretype"
+            raise Invalid(f'<{member.tag} type="{type}">{place} refers to no <{missing}>')
+        if not text_of(member, "seqmaxlen"):
+            return self._item(member.tag, type, name, flags, prefix + name, namer, within, path)
+        column = namer(prefix + name)
+        item = self._item(member.tag, type, name, Flags(), "", Namer(()), within or column, path)
+        objects = member.tag == "struct"
+        return Repeat(
+            column,
+            item,
+            count_bits=8,
+            objects=objects,
+            optional=flags.optional,
+            valid=flags.valid,
+            align=flags.align,
+            doc=item.doc,
+        )
+
+    def _item(
+        self,
+        tag: str,
+        type: str,
+        member: str,
+        flags: Flags,
+        name: str,
+        namer: Namer,
+        within: str | None,
+        path: tuple[str, ...],
+    ) -> Field:
+        if tag == "param":
+            parameter = self._types.parameter(type)
+            field = parameter.field(namer(name or "item"), member, flags | parameter.flags)
+            self.leaves.append(Leaf(field, member, parameter, within))
+            return field
+        if type in path:
+            raise Invalid(f"<structuretype> {type} contains itself, by way of {' > '.join([*path, type])}")
+        if len(path) >= MAX_DEPTH:
+            raise Invalid(f"<structuretype> {type} lies more than {MAX_DEPTH} deep")
+        structure = self._types.structures[type]
+        members = self._fields(structure, name and f"{name}_", namer, within, (*path, type))
+        doc = text_of(structure, "description") or text_of(structure, "comment")
+        return Group("", members, optional=flags.optional, valid=flags.valid, align=flags.align, doc=doc)
