@@ -5,7 +5,8 @@ from ropewalk.arrays import Bytes, Ints, Mask
 from ropewalk.chunks import Chunk, Piece
 from ropewalk.clock import Backoff, Clock
 from ropewalk.errors import Corrupt, RopewalkError, Unavailable, Unwritable
-from ropewalk.files.intake import Intake, IntakeOptions, Outcome
+from ropewalk.files.intake import Outcome
+from ropewalk.files.watching import FileSource, FileSourceOptions, Signature
 from ropewalk.formats import Format
 from ropewalk.framing import Framer, LengthFramer, Memory, Origin
 from ropewalk.hookspecs import hookimpl
@@ -75,13 +76,13 @@ __all__ = [
     "Field",
     "FileOptions",
     "FileSink",
+    "FileSource",
+    "FileSourceOptions",
     "FileWriter",
     "Format",
     "Framer",
     "Group",
     "Int",
-    "Intake",
-    "IntakeOptions",
     "Integer",
     "Ints",
     "Layout",
@@ -110,6 +111,7 @@ __all__ = [
     "Repeat",
     "RopewalkError",
     "Secret",
+    "Signature",
     "Simulator",
     "Sink",
     "SinkContext",

@@ -21,6 +21,14 @@ _MARKS = [
 ]
 
 
+def _as_latin_1(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("latin-1"), error.end
+
+
+codecs.register_error("ropewalk-latin-1", _as_latin_1)
+
+
 def _encoding(data: bytes) -> str:
     for mark, name in _MARKS:
         if data.startswith(mark):
@@ -31,7 +39,7 @@ def _encoding(data: bytes) -> str:
         data.decode()
     except UnicodeDecodeError:
         declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']((?!utf)[\w-]+)", data, re.IGNORECASE)
-        return declared[1].decode() if declared else "latin-1"
+        return declared[1].decode() if declared else "utf-8"
     return "utf-8"
 
 
@@ -45,7 +53,8 @@ def read_text(path: Path) -> str:
         raise RopewalkError(f"{path}: larger than the limit of {MAX_FILE >> 20} MiB")
     encoding = _encoding(data)
     try:
-        text = data.decode(encoding)
+        # Whatever is not UTF-8 in such a file is taken for Latin-1, be it all of it or a stray byte.
+        text = data.decode(encoding, "ropewalk-latin-1" if encoding.startswith("utf-8") else "strict")
     except (UnicodeDecodeError, LookupError):
         raise RopewalkError(f"{path}: not readable as {encoding} text; save it as UTF-8") from None
     return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a\0")

@@ -15,6 +15,14 @@ class Unfinished(Corrupt):
     """A gzip stream without its end."""
 
 
+class Damaged(Corrupt):
+    """A gzip stream that fails its checks. Only its first `sound` bytes are known to be as they were written."""
+
+    def __init__(self, message: str, sound: int) -> None:
+        super().__init__(message)
+        self.sound = sound
+
+
 def is_gzip(start: bytes) -> bool:
     # The reserved flag bits tell it from a record that happens to start with the same three bytes.
     return len(start) > 3 and start[:3] == b"\x1f\x8b\x08" and start[3] < 0x20
@@ -34,7 +42,7 @@ def blocks(read: Callable[[int], bytes], max_ratio: int = MAX_RATIO) -> Iterator
 
 
 def _inflated(data: bytes, read: Callable[[int], bytes], max_ratio: int) -> Iterator[bytes]:
-    taken, given = len(data), 0
+    taken, given, sound = len(data), 0, 0
     stream = zlib.decompressobj(31)
     while True:
         before = stream.copy()
@@ -42,7 +50,7 @@ def _inflated(data: bytes, read: Callable[[int], bytes], max_ratio: int) -> Iter
             block = stream.decompress(data, BLOCK)
         except zlib.error as error:
             yield from _salvaged(before, data)
-            raise Corrupt(f"damaged gzip stream: {str(error).rpartition(': ')[2]}") from None
+            raise Damaged(f"damaged gzip stream: {str(error).rpartition(': ')[2]}", sound) from None
         given += len(block)
         if given > max(RATIO_FREE, max_ratio * taken):
             raise Corrupt(f"the gzip stream expands more than {max_ratio} times, which is the limit")
@@ -50,6 +58,7 @@ def _inflated(data: bytes, read: Callable[[int], bytes], max_ratio: int) -> Iter
             yield block
         data = stream.unused_data if stream.eof else stream.unconsumed_tail
         if stream.eof:
+            sound = given
             # Another member may follow, or the zeros with which some tools fill a last block.
             while not (data := data.lstrip(b"\0")):
                 if not (data := read(BLOCK)):

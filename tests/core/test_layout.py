@@ -58,7 +58,7 @@ def test_a_record_that_overruns_is_set_aside_and_the_rest_live():
 
 
 def test_bytes_off_the_byte_boundary_sized_by_the_field_before():
-    layout = Layout(Int("n", 3), Blob("data", sized_by_last=True), Blob("two", bits=16))
+    layout = Layout(Int("n", 3, is_size=True), Blob("data", sized=True), Blob("two", bits=16))
     columns, _ = read(layout, bits("010 11110000 00001111 10101010 01010101"), bits("000 00000001 00000010"))
     assert columns == {"n": [2, 0], "data": [b"\xf0\x0f", b""], "two": [b"\xaa\x55", b"\1\2"]}
 

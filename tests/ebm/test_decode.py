@@ -279,8 +279,9 @@ def times(tables):
         range(0, 30 * 1440, 11 * 60),
         [step + jitter for step in range(0, 3 * 1440, 7) for jitter in (0, -9)],
         [0, 1, 11 * 60 + 59, 2, 3, -11 * 60, 4, 5],
+        [0, -480, -480, 540, 540, 0, 0, 1],
     ],
-    ids=["midnight", "sparse weeks", "dense days", "wild"],
+    ids=["midnight", "sparse weeks", "dense days", "wild", "wild pairs"],
 )
 def test_dates(decode, minutes):
     moments = [START + timedelta(minutes=each) for each in minutes]
@@ -309,7 +310,9 @@ def test_the_date_after_a_silence(decode, tmp_path, hours):
     )
     framer, later = format.framer(origin), START + timedelta(hours=hours)
     framer.feed(header() + at(START))
-    origin.clock.advance(3600 * hours)
+    for _ in range(6 * hours):
+        origin.clock.advance(600)
+        framer.feed(record(5, bytes(8)) * (hours == 24))
     format.framer = lambda _: framer
     assert times(decode_bytes(format, at(later) * 3)) == [later] * 3
 

@@ -90,11 +90,12 @@ def test_the_complete_copy_of_a_cut_file_adds_only_the_rest(inbox, pack, size):
     assert stored(box) == MANY
 
 
-def test_a_cut_copy_after_the_whole_one_adds_nothing(inbox):
+@pytest.mark.parametrize(("name", "size"), [("file", 9001), ("file", 300), ("other", 9001)])
+def test_a_cut_copy_after_the_whole_one_adds_nothing(inbox, name, size):
     box = inbox(after="delete")
     drop(box, "file", framed(*MANY))
     wait_until(lambda: not (box.inbox / "file").exists())
-    assert brief(drop(box, "file", framed(*MANY)[:9001])) == ("failed", 0, "file")
+    assert brief(drop(box, name, framed(*MANY)[:size])) == ("failed", 0, "file")
     assert stored(box) == MANY
 
 
@@ -172,3 +173,19 @@ def test_ebm_logs(inbox, tmp_path):
 def test_a_wrong_format_is_named(appliance):
     box = appliance(["inbox", "ipdr"], {"in": {"type": "inbox", "format": "ebm", "path": "in"}})
     assert "sources.in.format: no enabled plugin has the format ebm; add ebm to plugins" in box.run("check").stderr
+
+
+def test_an_upload_that_stalls_for_longer_than_settle_is_finished_later(inbox):
+    box, whole = inbox(after="delete"), framed(*MANY)
+    with (box.inbox / "slow").open("wb", buffering=0) as file:
+        file.write(whole[:9001])
+        wait_until((box.inbox / "failed/slow.reason.txt").exists)
+        file.write(whole[9001:])
+    wait_until(lambda: stored(box) == MANY and not list(box.inbox.glob("**/slow*")))
+
+
+def test_gzip_that_fails_its_check_adds_nothing_that_its_good_copy_would_double(inbox):
+    box, packed = inbox(), gzip.compress(framed(*MANY), 0)
+    assert brief(drop(box, "a.gz", packed.replace(b"word 77", b"ward 77")))[:2] == ("failed", 0)
+    drop(box, "a.gz", packed)
+    assert stored(box) == MANY

@@ -8,12 +8,14 @@ from typing import Any
 
 from ropewalk.errors import Corrupt
 from ropewalk.framing import Memory
+from ropewalk.unpacking import Damaged
 
 HEAD = 4096
 
 _TIERS = (HEAD, 512, 64, 0)
 """What was taken of a file is filed under a hash of its first so many bytes: the most that it reaches."""
 _PER_KEY = 64
+_MARKS_IN_HEAD = 20
 
 
 @dataclass
@@ -38,6 +40,18 @@ class Contents:
     def _key(self, head: bytes, tier: int) -> str:
         return f"beginning {tier} {hashlib.sha256(head[:tier]).hexdigest()[:32]}"
 
+    def longer_copy(self, name: str, head: bytes, survey: Survey) -> str | None:
+        """A stored file that is longer, and agrees with this one as far as the marks reach.
+
+        Files can share a header, so a short one must have the same name too.
+        """
+        namesake = self._memory.get(_name_key(name))
+        others = self._memory.get(self._key(head, HEAD)) or [] if survey.size >= HEAD else []
+        for each in [*([namesake] if namesake else []), *others]:
+            if each["taken"] > survey.size and survey.marks and each["marks"][: len(survey.marks)] == survey.marks:
+                return str(each["name"])
+        return None
+
     def relatives(self, head: bytes) -> list[dict[str, Any]]:
         """The files that may begin as this one does."""
         return [each for tier in _TIERS if tier <= len(head) for each in self._memory.get(self._key(head, tier)) or ()]
@@ -57,6 +71,12 @@ class Contents:
 
     def note_whole(self, survey: Survey, name: str) -> None:
         self._memory.put(f"content {survey.sha256}", {"version": 1, "name": name}, keep=self._keep)
+        entry = {"version": 1, "name": name, "taken": min(survey.size, HEAD), "marks": survey.marks[:_MARKS_IN_HEAD]}
+        self._memory.put(_name_key(name), entry, keep=self._keep)
+
+
+def _name_key(name: str) -> str:
+    return f"name {name.rpartition('/')[2].removesuffix('.gz')}"
 
 
 def surveyed(blocks: Iterable[bytes], relatives: list[dict[str, Any]]) -> Survey:
@@ -79,5 +99,8 @@ def surveyed(blocks: Iterable[bytes], relatives: list[dict[str, Any]]) -> Survey
                         survey.known, survey.known_from = survey.size, relative["name"]
     except Corrupt as fault:
         survey.fault = fault
+        if isinstance(fault, Damaged):
+            # What inflates before the damage shows may be wrong already, and a good copy would then add it again.
+            survey.size, survey.known = fault.sound, min(survey.known, fault.sound)
     survey.sha256 = hasher.hexdigest()
     return survey

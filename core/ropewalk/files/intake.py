@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import partial
-from typing import Any, BinaryIO, Literal
+from typing import BinaryIO, Literal
 
 import gevent
 import pyarrow as pa
@@ -43,8 +43,6 @@ class IntakeOptions(Options):
     """Patterns for the names to take."""
     exclude: Many[str] = (".*", "*.tmp", "*.temp", "*.part", "*.partial", "*.filepart", "*.crdownload", "*~")
     """Patterns for temporary names, of files and of folders. Letter case does not count."""
-    settle: Duration = 5
-    """A file is whole once it has not changed for this long."""
     give_up: Duration = 600
     """An empty file or an unfinished gzip stream that has not changed for this long is taken as it is."""
     remember: Period = 30 * 86400
@@ -100,7 +98,7 @@ class Intake:
 
         reading = Reading(self.format, origin, content, survey)
         same_as = None if survey.fault else self._contents.whole(survey)
-        longer = None if same_as else _longer_copy(name, survey, relatives)
+        longer = None if same_as else self._contents.longer_copy(name, head, survey)
         if longer and Reading(self.format, replace(origin, memory=Memory()), content, survey).is_damaged():
             pieces, outcome, same_as = [], Outcome("failed", f"it is a cut copy of {longer}, which is stored"), longer
         elif same_as:
@@ -122,16 +120,3 @@ class Intake:
         if not durable.is_set():
             raise InterruptedError("the source stops")
         return outcome
-
-
-def _longer_copy(name: str, survey: Survey, relatives: list[dict[str, Any]]) -> str | None:
-    """A stored file of this name that is longer, and agrees with this one as far as that can be told."""
-
-    def base(path: str) -> str:
-        return path.rpartition("/")[2].removesuffix(".gz")
-
-    for each in relatives:
-        longer = each["taken"] > survey.size and base(each["name"]) == base(name)
-        if longer and survey.marks and each["marks"][: len(survey.marks)] == survey.marks:
-            return str(each["name"])
-    return None

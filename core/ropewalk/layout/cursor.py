@@ -26,8 +26,8 @@ class Cursor:
         self._ahead = 0
         self._word: NDArray[np.uint64] | None = None
         self._word_at = 0
-        self.last: NDArray[Any] = np.zeros(len(at), np.int64)
-        """The raw values of the latest integer field, which a following blob may take as its size."""
+        self.size: NDArray[Any] = np.zeros(len(at), np.int64)
+        """The latest count of bytes that was read."""
 
     def __len__(self) -> int:
         return len(self._at)
@@ -60,7 +60,7 @@ class Cursor:
         if at is None:
             at, aligned = self.at[chosen], self.aligned
         part = type(self)(self.buffer, self.origin[chosen], at, self.end[chosen], aligned)
-        part.last = self.last[chosen]
+        part.size = self.size[chosen]
         return part
 
     def follow(self, chosen: NDArray[Any], part: Self) -> None:

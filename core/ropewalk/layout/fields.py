@@ -68,6 +68,13 @@ class Field:
         body = self.body_bits()
         return None if body is None or self.optional or self.align else body + self.valid
 
+    def least_bits(self) -> int:
+        """The least that it can take on the wire."""
+        return 1 if self.optional else self.valid + self.least_body_bits()
+
+    def least_body_bits(self) -> int:
+        return self.body_bits() or 0
+
     def read(self, cursor: Cursor, out: Columns | None) -> None:
         if not self.optional:
             self._read_present(cursor, out)
@@ -150,6 +157,8 @@ class Int(Field):
     """Little-endian; only for whole bytes."""
     null: int | None = None
     """The raw value that means "not known"."""
+    is_size: bool = False
+    """It counts the bytes of a later `Blob` that is `sized`."""
 
     def __post_init__(self) -> None:
         if not 0 <= self.bits <= 64 or (self.little and self.bits % 8):
@@ -166,7 +175,7 @@ class Int(Field):
 
     @property
     def plain_bytes(self) -> int:
-        return self.bits // 8 if self.is_bare and self.bits == 8 * self.dtype.itemsize else 0
+        return self.bits // 8 if self.is_bare and self.bits == 8 * self.dtype.itemsize and not self.is_size else 0
 
     def raw_view(self, matrix: Bytes) -> NDArray[Any]:
         return matrix.view(self.dtype.newbyteorder("<" if self.little else ">"))[:, 0].astype(self.dtype)
@@ -191,7 +200,8 @@ class Int(Field):
             raw = raw.byteswap() >> np.uint64(64 - self.bits)
         if self.signed:
             raw = (raw << np.uint64(64 - self.bits)).view(np.int64) >> (64 - self.bits)
-        cursor.last = raw if valid is None else raw * valid
+        if self.is_size:
+            cursor.size = raw if valid is None else raw * valid
         if out is not None:
             self._emit(raw.astype(self.dtype, copy=False), out, valid)
 
@@ -211,7 +221,7 @@ class Int(Field):
 
 @dataclass
 class Blob(Field):
-    """Bytes: `bits` of them, as many as a `prefix` or the field before says, or else the rest of the record."""
+    """Bytes: `bits` of them, as many as a `prefix` or an earlier field says, or else the rest of the record."""
 
     kind: Kind = field(default_factory=Raw)
     _: KW_ONLY
@@ -220,8 +230,8 @@ class Blob(Field):
     prefix: int = 0
     """The width of a count of bytes that comes first."""
     little: bool = False
-    sized_by_last: bool = False
-    """The count is the integer field just before."""
+    sized: bool = False
+    """The count is the latest `Int` that `is_size`, or what is left of the record if that is less."""
     align_content: int = 0
     """Zero bits follow the count, up to a multiple of this many."""
     null: bytes | None = None
@@ -236,6 +246,9 @@ class Blob(Field):
 
     def body_bits(self) -> int | None:
         return self.bits
+
+    def least_body_bits(self) -> int:
+        return self.bits or self.prefix
 
     @property
     def plain_bytes(self) -> int:
@@ -252,17 +265,19 @@ class Blob(Field):
 
     @cached_property
     def _count(self) -> Int:
-        return Int(self.name, self.prefix, little=self.little)
+        return Int(self.name, self.prefix, little=self.little, is_size=True)
 
     def _read_sizes(self, cursor: Cursor) -> Ints:
         if self.prefix:
             self._count.read_body(cursor, None, None)
         if self.align_content:
             cursor.align(self.align_content)
-        if not (self.prefix or self.sized_by_last):
+        if not (self.prefix or self.sized):
             rest: Ints = np.maximum((cursor.end - cursor.at) >> 3, 0)
             return rest
-        size: Ints = np.minimum(cursor.last.astype(np.uint64, copy=False), np.uint64(1 << 40)).view(np.int64)
+        size: Ints = np.minimum(cursor.size.astype(np.uint64, copy=False), np.uint64(1 << 40)).view(np.int64)
+        if self.sized:
+            size = np.clip((cursor.end - cursor.at) >> 3, 0, size)
         if self.sizes:
             cursor.fail(~np.isin(size, self.sizes))
         return size

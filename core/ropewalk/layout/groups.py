@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ropewalk import arrays
 from ropewalk.arrays import Ints, Mask
 from ropewalk.layout.cursor import Cursor
-from ropewalk.layout.fields import Blob, Columns, Field, Int, Values
+from ropewalk.layout.fields import Columns, Field, Int, Values
 from ropewalk.layout.pen import Pen
 from ropewalk.records import Records
 from ropewalk.tables import column
@@ -29,10 +29,8 @@ class Group(Field):
 
     def __post_init__(self) -> None:
         self._columns = [own for member in self.members for own in member.columns()]
-        # A blob sized by the field before it needs that field to have passed through the cursor.
-        viewable = not any(isinstance(member, Blob) and member.sized_by_last for member in self.members)
-        runs = [list(run) for _, run in groupby(self.members, lambda member: viewable and member.plain_bytes > 0)]
-        self._runs = [(sum(member.plain_bytes for member in run) if viewable else 0, run) for run in runs]
+        runs = [list(run) for _, run in groupby(self.members, lambda member: member.plain_bytes > 0)]
+        self._runs = [(sum(member.plain_bytes for member in run), run) for run in runs]
         widths = [member.bits_on_wire() for member in self.members]
         self._bits = None if None in widths else sum(width or 0 for width in widths)
 
@@ -41,6 +39,9 @@ class Group(Field):
 
     def body_bits(self) -> int | None:
         return self._bits
+
+    def least_body_bits(self) -> int:
+        return sum(member.least_bits() for member in self.members)
 
     def read_body(self, cursor: Cursor, out: Columns | None, valid: Mask | None) -> None:
         for size, members in self._runs:
@@ -74,6 +75,7 @@ class Repeat(Field):
 
     def __post_init__(self) -> None:
         self._count = Int(self.name, self.count_bits)
+        self._least = max(self.item.least_bits(), 1)
         self._parts = [own.with_type(_plain(own.type)) for own in self.item.columns()]
 
     def columns(self) -> list[pa.Field]:
@@ -82,6 +84,9 @@ class Repeat(Field):
 
     def body_bits(self) -> None:
         return None
+
+    def least_body_bits(self) -> int:
+        return self.count_bits
 
     def _find_items(self, cursor: Cursor, counts: Ints, owner: Ints, first: Ints) -> tuple[Ints, bool]:
         """Where each item starts, and whether all are on byte boundaries. Moves the cursor past them."""
@@ -106,7 +111,7 @@ class Repeat(Field):
 
     def read_body(self, cursor: Cursor, out: Columns | None, valid: Mask | None) -> None:
         counts = cursor.bits(self.count_bits).view(np.int64)
-        impossible = (counts < 0) | (counts > np.clip(cursor.end - cursor.at, 0, MAX_ITEMS))
+        impossible = (counts < 0) | (counts > np.clip((cursor.end - cursor.at) // self._least, 0, MAX_ITEMS))
         cursor.fail(impossible)
         counts = np.where(impossible, 0, counts)
         offsets = np.concatenate([[0], counts.cumsum()])

@@ -149,7 +149,9 @@ class EbmFormat(Format):
         records, table = reading.records, event.table
         times = around.times(records, event.time_of_day(reading), local=self.options.event_time == "local")
         columns = reading.columns | event.derived(reading) | {"time": times, "node": around.nodes(records)}
-        if (longer := reading.unread >= 32).any():
+        # Padding is less than a word, and all zeros.
+        last_word = arrays.rows_at(records.buffer, records.end - 4, 4).view(">u4")[:, 0]
+        if (longer := (reading.unread >= 32) | (last_word & (1 << np.minimum(reading.unread, 32)) - 1 != 0)).any():
             out.count("ebm_events_with_unread_bits", longer.sum())
             out.warn(f"records are longer than {event.name} of {source}; members may be misread, and see `unread`")
             tails = records.within(records.size - (reading.unread + 7) // 8).raw()

@@ -97,4 +97,6 @@ def _first_item(lists: pa.Array, leaf: Leaf) -> pa.Array:
         items = pc.struct_field(items, leaf.column)
     if not pa.types.is_string(items.type):
         return pa.nulls(len(lists), pa.string())
-    return items.take(arrays.with_nulls(arrays.primitive(np.cumsum(sizes) - sizes), sizes > 0))
+    given, ends = np.append(np.flatnonzero(arrays.is_valid(items)), len(items)), np.cumsum(sizes)
+    first = given[given.searchsorted(ends - sizes)]
+    return items.take(arrays.with_nulls(arrays.primitive(first), first < ends))

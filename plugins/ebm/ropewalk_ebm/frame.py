@@ -23,6 +23,8 @@ from ropewalk_ebm.records import (
 )
 
 _NEAR = 15 * 60_000
+_CALM = 8
+_BACK = 3600_000
 _MAX_HEADER = 512
 
 
@@ -30,26 +32,37 @@ class Reference:
     """A time near the stream's own, in milliseconds. It moves when two events in a row are far from it."""
 
     def __init__(self, time: int) -> None:
-        self.time = time
+        self.time = self._settled = time
+        """Streams do not run backwards, so it never falls far behind where many events have last borne it out."""
+        self._calm = 0
         self._candidate: int | None = None
 
     def wait(self, milliseconds: int) -> None:
         self.time = (self.time if self._candidate is None else self._candidate) + milliseconds
+        self._settled = self.time
         self._candidate = None
 
     def follow(self, times_of_day: Ints, positions: Ints) -> list[tuple[int, int]]:
         """From which record on it has which new value. One wild time moves nothing."""
         far = np.flatnonzero(np.abs(nearest_day(times_of_day, self.time) - self.time) > _NEAR)
-        if not len(far) or far[0]:
-            self._candidate = None if len(positions) else self._candidate
-        first, moves = far[0] if len(far) else len(positions), []
+        first, moves = int(far[0]) if len(far) else len(positions), []
+        self._saw_near(first)
         for position, time_of_day in zip(positions[first:].tolist(), times_of_day[first:].tolist(), strict=True):
             if abs(nearest_day(time_of_day, self.time) - self.time) > _NEAR and self._candidate is not None:
-                self.time = self._candidate
+                self.time = max(self._candidate, self._settled - _BACK)
+                self._calm = 0
                 moves.append((position, self.time))
             time = nearest_day(time_of_day, self.time)
-            self._candidate = time if abs(time - self.time) > _NEAR else None
+            if abs(time - self.time) > _NEAR:
+                self._candidate = time
+            else:
+                self._saw_near(1)
         return moves
+
+    def _saw_near(self, events: int) -> None:
+        self._calm += events
+        self._candidate = None if events else self._candidate
+        self._settled = self.time if self._calm > _CALM else self._settled
 
 
 class EbmFramer(LengthFramer):
@@ -67,9 +80,9 @@ class EbmFramer(LengthFramer):
         self._trusts_our_clock = self._open_file = False
 
     def pieces(self, sizes: Ints) -> Iterator[Piece]:
-        if self.origin.live:
-            self._follow_the_clock()
         types = np.frombuffer(self.buffer, np.uint8).take(sizes.cumsum() - sizes + 2)
+        if self.origin.live:
+            self._follow_the_clock(events=bool((types == EVENT).any()))
         # An unknown type alone is skipped by its length. With a length that no record has, it is not one.
         lost = np.flatnonzero((types > STREAM_ERROR) & (sizes % 4 != 0))
         end = int(lost[0]) if len(lost) else len(sizes)
@@ -85,9 +98,11 @@ class EbmFramer(LengthFramer):
         if self._open_file and not (self.broken or self.origin.live):
             yield Piece(b"", offset=self.offset, reject="the log file has no footer")
 
-    def _follow_the_clock(self) -> None:
+    def _follow_the_clock(self, *, events: bool) -> None:
         clock, reference = self.origin.clock, self._reference
-        idle, self._arrived = 1000 * (clock.monotonic() - self._arrived), clock.monotonic()
+        idle = 1000 * (clock.monotonic() - self._arrived)
+        if events or idle > _NEAR:
+            self._arrived = clock.monotonic()
         if idle > _NEAR:
             reference.wait(int(idle))
         # Events that waited half a day in a socket can lead the reference into tomorrow.
@@ -98,11 +113,11 @@ class EbmFramer(LengthFramer):
         definition = self._definitions.choose(version_of(data))
         offset = self._options.utc_offset if self._context["file_offset"] is None else self._context["file_offset"]
         self._header = header = read_header(data, offset, definition.stream_header if definition else None)
-        self._context = self._context | {"header": data}
+        repeated, self._context = self._context["header"] == data, self._context | {"header": data}
         self._clock = definition.clock if definition else USUAL_CLOCK
         self._open_file = data[2] == FILE_HEADER
-        if header.time is not None:
-            self._reference = Reference(1000 * header.time)
+        if header.time is not None and not repeated:
+            self._reference, self._arrived = Reference(1000 * header.time), self.origin.clock.monotonic()
             self._trusts_our_clock = abs(header.time - self.origin.clock.time()) < 3600
         if self.origin.live:
             self.origin.stats.state = f"{header.node or 'a node'} ({named(header.version)})"
@@ -116,6 +131,7 @@ class EbmFramer(LengthFramer):
         piece.context = self._context | {"reference": start, "moves": moves}
         if (errors := types == STREAM_ERROR).any():
             dropped = arrays.numbers_of(LAYOUTS[STREAM_ERROR].read(records[errors]).columns["dropped_events"]).sum()
-            self.origin.stats.count("dropped_by_sender", int(dropped), by=self._header.node or self.origin.name)
+            node = self._header.node or self._context["file_node"] or self._options.node
+            self.origin.stats.count("dropped_by_sender", int(dropped), by=node)
         self._open_file &= not (types == FILE_FOOTER).any()
         return piece

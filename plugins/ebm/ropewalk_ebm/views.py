@@ -24,7 +24,7 @@ def views_of(tables: Mapping[str, Sequence[str]]) -> dict[str, str]:
         }
         if re.fullmatch(r"ebm_\w+", table) and (result := found["result"]):
             listed = ", ".join(f"{quoted(own) if own else 'NULL'} AS {name}" for name, own in found.items())
-            failed = f"upper({quoted(result)}) NOT LIKE '%SUCCESS%' AND {quoted(result)} <> '0'"
+            failed = f"upper({quoted(result)}) NOT IN ('0', 'SUCCESS', 'SUCCESSFUL', 'OK', 'EVENT_RESULT_SUCCESS')"
             selects.append(f"SELECT time, node, '{table[4:]}' AS event, {listed} FROM {table} WHERE {failed}")
     if not selects:
         return {}

@@ -7,20 +7,18 @@ from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
-from ropewalk.api import sync_folder
+from ropewalk.api import Signature, sync_folder
 from ropewalk_inbox.options import InboxOptions
-
-Signature = tuple[int, int, int]
 
 
 def signature_of(status: os.stat_result) -> Signature:
     return status.st_size, status.st_mtime_ns, status.st_ino
 
 
-def listing(options: InboxOptions) -> dict[Path, Signature]:
-    """Regular files only. A link could lead to any file that the daemon may read."""
+def listing(options: InboxOptions) -> tuple[dict[Path, Signature], list[Path]]:
+    """The regular files, and the folders that may not be read. A link could lead to any file of the daemon's."""
     ours = {options.failed_folder.resolve(), options.done_folder.resolve()}
-    found, folders = {}, [options.path]
+    found, unreadable, folders = {}, [], [options.path]
     while folders:
         folder = folders.pop()
         try:
@@ -32,10 +30,11 @@ def listing(options: InboxOptions) -> dict[Path, Signature]:
                     elif entry.is_file(follow_symlinks=False) and options.wants(entry.name):
                         with suppress(FileNotFoundError):
                             found[Path(entry)] = signature_of(entry.stat())
-        except (FileNotFoundError, PermissionError):
+        except (FileNotFoundError, PermissionError) as error:
             if folder == options.path:
                 raise
-    return found
+            unreadable += [folder] * isinstance(error, PermissionError)
+    return found, unreadable
 
 
 def move(path: Path, target: Path) -> Path:

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Literal
 
-from ropewalk.api import IntakeOptions, Location, Period
+from ropewalk.api import FileSourceOptions, Location
 
 
-class InboxOptions(IntakeOptions):
+class InboxOptions(FileSourceOptions):
     path: Location
     """The folder to watch, with those below it."""
     after: Literal["keep", "move", "delete"] = "keep"
@@ -15,8 +15,6 @@ class InboxOptions(IntakeOptions):
     """Where files are moved to. Default: `done` in the folder."""
     failed: Location | None = None
     """Where damaged files go, each beside a note of the reason. Default: `failed` in the folder."""
-    poll: Period = 1
-    """How often the folder is looked at. A folder that is slow to list is looked at less often."""
 
     @property
     def done_folder(self) -> Path:
