@@ -18,6 +18,7 @@ DEVELOPMENT = [
     "tox",
     "trustme",
     "types-defusedxml",
+    "types-paramiko",
     "types-PyYAML",
     "types-tabulate",
     "types-tqdm",
@@ -39,11 +40,15 @@ for part in [Path("core"), *sorted(path.parent for path in Path("plugins").glob(
     for group, entries in cfg["options.entry_points"].items():
         entry_points[group] += lines(entries)
     needs = [need for need in lines(cfg["options"]["install_requires"]) if not need.startswith("ropewalk-")]
+    optional = dict(cfg["options.extras_require"]) if cfg.has_section("options.extras_require") else {}
+    # What a plugin with heavy dependencies needs is an extra of the whole, named after it.
     if cfg.getboolean("ropewalk", "extra", fallback=False):
-        extras[part.name] += needs
-        extras["all"] += needs
+        optional[part.name] = "\n".join(needs)
     else:
         required.update(needs)
+    for extra, listed in optional.items():
+        extras[extra] += lines(listed)
+        extras["all"] += lines(listed)
 
 setup(
     packages=packages,

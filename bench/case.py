@@ -28,5 +28,8 @@ class Case:
     def source(self, folder):
         raise NotImplementedError
 
+    def prepare(self, box):
+        """What is done before the clock starts."""
+
     def send(self, box):
         raise NotImplementedError

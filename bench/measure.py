@@ -58,6 +58,7 @@ def through(case, box):
 
     The peer is a process of its own, with its bytes made beforehand.
     """
+    case.prepare(box)
     peer = multiprocessing.get_context("fork").Process(target=case.send, args=[box])
     began = time.perf_counter()
     peer.start()
@@ -93,3 +94,9 @@ def bare_insert(path):
                     db.executemany(f'INSERT INTO "{name}" VALUES ({",".join("?" * len(rows[0]))})', rows)
                 seconds += time.perf_counter() - began
     return seconds
+
+
+def memory_of(pid, figure):
+    """In MB. VmHWM is the peak of what is resident."""
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next((int(line.split()[1]) * 1024 / 1e6 for line in lines if line.startswith(figure)), 0)

@@ -4,7 +4,7 @@ from ropewalk import arrays
 from ropewalk.arrays import Bytes, Ints, Mask
 from ropewalk.chunks import Chunk, Piece
 from ropewalk.clock import Backoff, Clock
-from ropewalk.errors import Corrupt, RopewalkError, Unavailable, Unwritable
+from ropewalk.errors import Corrupt, RopewalkError, Unavailable, Unwritable, require
 from ropewalk.files.intake import Outcome
 from ropewalk.files.watching import FileSource, FileSourceOptions, Signature
 from ropewalk.formats import Format
@@ -37,15 +37,16 @@ from ropewalk.options import (
 from ropewalk.output import Output
 from ropewalk.records import Records
 from ropewalk.registry import API_VERSION
-from ropewalk.simulators import Population, Simulator, TrafficOptions
-from ropewalk.sinks.base import Overview, Sink, SinkContext, SinkOptions
+from ropewalk.simulators import DEMO_SUBSCRIBER, Population, Simulator, TrafficOptions
+from ropewalk.sinks.base import Overview, Reader, Sink, SinkContext, SinkOptions
 from ropewalk.sinks.columns import ColumnMap, family
 from ropewalk.sinks.files import FileOptions, FileSink, FileWriter
-from ropewalk.sinks.jsontext import json_column, json_lines
+from ropewalk.sinks.jsontext import json_column, json_lines, json_text
 from ropewalk.sinks.values import json_rows, sql_values
 from ropewalk.sources import Source, SourceContext
 from ropewalk.stats import Stats
-from ropewalk.storage import sync_folder, transaction
+from ropewalk.steps import Lane, Row, Step
+from ropewalk.storage import sync_folder, transaction, write_atomically
 from ropewalk.tables import CODED, TIME, Batch, Table, column, note_of
 from ropewalk.textfile import definition_files, read_text, read_xml
 from ropewalk.threads import in_thread, together
@@ -57,6 +58,7 @@ __all__ = [
     "CODED",
     "COMMON_COLUMNS",
     "DAY",
+    "DEMO_SUBSCRIBER",
     "TIME",
     "Address",
     "Backoff",
@@ -85,6 +87,7 @@ __all__ = [
     "Int",
     "Integer",
     "Ints",
+    "Lane",
     "Layout",
     "LengthFramer",
     "Listener",
@@ -106,10 +109,12 @@ __all__ = [
     "Piece",
     "Population",
     "PortInUse",
+    "Reader",
     "Reading",
     "Records",
     "Repeat",
     "RopewalkError",
+    "Row",
     "Secret",
     "Signature",
     "Simulator",
@@ -120,6 +125,7 @@ __all__ = [
     "Source",
     "SourceContext",
     "Stats",
+    "Step",
     "Table",
     "TlsOptions",
     "TrafficOptions",
@@ -139,12 +145,14 @@ __all__ = [
     "json_column",
     "json_lines",
     "json_rows",
+    "json_text",
     "kinds",
     "nearest_day",
     "note_of",
     "quoted",
     "read_text",
     "read_xml",
+    "require",
     "safe_name",
     "sql_values",
     "sync_folder",
@@ -153,4 +161,5 @@ __all__ = [
     "together",
     "transaction",
     "utc_seconds",
+    "write_atomically",
 ]

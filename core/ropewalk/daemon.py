@@ -12,6 +12,7 @@ from typing import Any
 
 import gevent
 from gevent import socket
+from gevent.event import Event
 from gevent.queue import Queue
 from gevent.server import StreamServer
 
@@ -52,14 +53,19 @@ class Daemon:
         logs.set_up(self._config.settings.log.level)
         # The journal's thread needs the interpreter lock after every statement, and should not wait 5 ms for it.
         sys.setswitchinterval(0.001)
+        # Each source of files can hold a thread for as long as a download takes.
+        gevent.get_hub().threadpool.maxsize = 256
         with suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
         for number, order in {signal.SIGTERM: "stop", signal.SIGINT: "stop", signal.SIGHUP: "reload"}.items():
             gevent.signal_handler(number, self._orders.put, order)
         with self:
             log.info("ready")
-            while (order := self._orders.get()) == "reload":
-                self.reload()
+            while (order := self._orders.get()) not in ("stop", "failed"):
+                if order == "reload":
+                    self.reload()
+                else:
+                    self._reread_definitions(order)
             log.info("stopping")
         return 0 if order == "stop" and self._clean else 1
 
@@ -119,6 +125,12 @@ class Daemon:
         entry = config.sources[name]
         formats = {format: config.format(name, format) for format in entry.formats}
         context = SourceContext(name, formats, self._journal, self._clock)
+
+        def reread_definitions() -> None:
+            self._orders.put(done := Event())
+            gevent.wait([done, context.stopping], count=1)
+
+        context.reread_definitions = reread_definitions
         try:
             entry.type(entry.options, context).start()
         except Exception as error:
@@ -146,6 +158,16 @@ class Daemon:
             self._reload_error = None
             log.info("reloaded", extra=logs.ALWAYS)
         self._reloads += 1
+
+    def _reread_definitions(self, done: Event) -> None:
+        """Like a reload, but of the configuration that runs: the file may be in the middle of an edit."""
+        try:
+            config = Config(self._config.document)
+            in_thread(config.load_formats)
+            self._switch_to(config)
+        except RopewalkError as error:
+            log.error("the new definitions are not used: %s", error)
+        done.set()
 
     def _switch_to(self, new: Config) -> None:
         old = self._config

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from ropewalk import arrays
 from ropewalk.arrays import Ints
-from ropewalk.chunks import Chunk, unpack
+from ropewalk.chunks import MAX_RECORDS, Chunk, unpack
 from ropewalk.errors import RopewalkError, explain
 from ropewalk.formats import Format
 from ropewalk.logs import ALWAYS
@@ -25,6 +25,7 @@ log = logging.getLogger("ropewalk.decode")
 
 _TRIES_PER_CHUNK = 200
 """Calls of a raising decoder that are spent on finding the records at fault."""
+_DEFERRED = MAX_RECORDS
 _MAX_WARNINGS = 1000
 _MAX_CONTEXT = 4096
 
@@ -52,7 +53,10 @@ class TableFilter:
 class Decoded:
     batches: list[Batch] = field(default_factory=list)
     pending: dict[str, Ints] = field(default_factory=dict)
-    """By chunk id, the positions of the records that a replay may yet turn into rows."""
+    """By chunk id, the positions of the records that a replay may yet turn into rows.
+
+    `_DEFERRED` is added to the position of one that has given its provisional rows.
+    """
     reasons: Counter[str] = field(default_factory=Counter)
     """Rejected records by reason."""
     counters: Counter[str] = field(default_factory=Counter)
@@ -93,7 +97,7 @@ class Decoder:
             if message not in self._warned and len(self._warned) < _MAX_WARNINGS:
                 self._warned.add(message)
                 log.warning("%s", message, extra=ALWAYS)
-        return self._gathered(out, replay is not None, repeat)
+        return self._gathered(out, replay, repeat)
 
     def _decode_group(self, records: Records, out: Output) -> None:
         try:
@@ -124,32 +128,36 @@ class Decoder:
             else:
                 out.add(attempt)
 
-    def _gathered(self, out: Output, replaying: bool, repeat: bool) -> Decoded:
+    def _gathered(self, out: Output, replay: Mapping[str, Ints] | None, repeat: bool) -> Decoded:
         decoded = Decoded(counters=out.counters)
         pending = defaultdict(list)
+        earlier = {id: positions[positions >= _DEFERRED] for id, positions in (replay or {}).items()}
         for reject in out.rejects:
             if reject.replayable:
                 for index, records in reject.records.split(reject.records.chunk):
-                    pending[records.chunks[index].id].append(records.position)
+                    deferred = _among(records, earlier) | (not reject.reported)
+                    pending[records.chunks[index].id].append(records.position + _DEFERRED * deferred)
             if reject.reported:
                 decoded.reasons[reject.reason] += len(reject.records)
         decoded.pending = {id: np.unique(np.concatenate(parts)) for id, parts in pending.items()}
         for rows in out.found:
             if rows.table in self._tables:
-                # What is still pending after a replay gave its provisional row, and its report, the first time.
-                batch = rows.batch.filter(~_among(rows.records, decoded.pending)) if replaying else rows.batch
+                batch = rows.batch
+                if earlier:
+                    given = _among(rows.records, earlier) & (rows.lasting | _among(rows.records, decoded.pending))
+                    batch = batch.filter(~given)
                 if len(batch):
                     decoded.batches.append(Batch(rows.table, batch, repeat))
-        if REJECTS.name in self._tables and not replaying:
+        if REJECTS.name in self._tables and replay is None:
             decoded.batches += [Batch(REJECTS.name, _report(each), repeat) for each in out.rejects if each.reported]
         return decoded
 
 
 def _among(records: Records, positions: Mapping[str, Ints]) -> arrays.Mask:
     found = np.zeros(len(records), bool)
-    for index, chunk in enumerate(records.chunks):
-        if chunk.id in positions:
-            found |= (records.chunk == index) & np.isin(records.position, positions[chunk.id])
+    for index in np.unique(records.chunk) if positions else ():
+        if (chunk := records.chunks[index]).id in positions:
+            found |= (records.chunk == index) & np.isin(records.position, positions[chunk.id] % _DEFERRED)
     return found
 
 

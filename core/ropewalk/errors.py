@@ -1,5 +1,7 @@
 """The exceptions that cross the border between the core and its plugins."""
 
+from importlib.util import find_spec
+
 
 class RopewalkError(Exception):
     """A fault that a person can mend. It is shown as its message, with no traceback."""
@@ -22,3 +24,9 @@ def explain(error: BaseException) -> str:
     if isinstance(error, RopewalkError | Corrupt | Unavailable | Unwritable | OSError) and str(error):
         return str(error)
     return f"{type(error).__name__}: {error}"
+
+
+def require(module: str, extra: str) -> None:
+    """For a plugin whose library is optional. It does not import it, since that may take long."""
+    if find_spec(module) is None:
+        raise RopewalkError(f"it needs {module}, which comes with: pip install 'ropewalk[{extra}]'")

@@ -7,6 +7,7 @@ from ropewalk.framing import Framer, Origin
 from ropewalk.options import Options as BaseOptions
 from ropewalk.output import Output
 from ropewalk.records import Records
+from ropewalk.steps import Lane, Row, Step
 from ropewalk.tables import Table
 
 
@@ -51,3 +52,14 @@ class Format:
     def views(cls, tables: Mapping[str, Sequence[str]]) -> Mapping[str, str]:
         """SQLite views by name, as SELECT statements, given the tables and columns that exist."""
         return {}
+
+    @classmethod
+    def subscriber_rows(cls, tables: Mapping[str, Sequence[str]]) -> Mapping[str, str | None]:
+        """For `trace`, where a table's `imsi` column is not the whole story: by table, a SQLite SELECT of the rows
+        of the subscriber `:imsi`, or None to leave the table out."""
+        return {}
+
+    @classmethod
+    def step(cls, table: str, row: Row, *, decode: bool = False) -> Step:
+        """How `trace` shows a stored row. With `decode`, it may take its time to add a `tree`."""
+        return Step(table.removeprefix(cls.table_prefix), Lane(cls.name))

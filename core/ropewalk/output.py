@@ -20,6 +20,7 @@ class Rows:
     table: str
     batch: pa.RecordBatch
     records: Records
+    lasting: bool
 
 
 @dataclass(frozen=True)
@@ -37,14 +38,15 @@ class Output:
     warnings: list[str] = field(default_factory=list)
     counters: Counter[str] = field(default_factory=Counter)
 
-    def rows(self, table: Table, records: Records, columns: Mapping[str, Any]) -> None:
+    def rows(self, table: Table, records: Records, columns: Mapping[str, Any], *, lasting: bool = False) -> None:
         """Adds a row for each record, from Arrow arrays, NumPy arrays or lists.
 
         A column that is left out is null; `time` is then the time of arrival, and `record_id` comes from the
         record's chunk and position. A record that gives several rows is repeated in `records`.
+        Rows are `lasting` if a record gives them also when it is deferred, so that a replay must not repeat them.
         """
         if len(records):
-            self.found.append(Rows(table.name, batch_of(table, records, columns), records))
+            self.found.append(Rows(table.name, batch_of(table, records, columns), records, lasting))
 
     def plain(self, table: Table | str, records: Records, rows: Sequence[Mapping[str, Any]]) -> None:
         """Adds a dict for each record. Given only a table's name, the types are taken from the values."""

@@ -12,6 +12,9 @@ from ropewalk.arrays import Ints
 from ropewalk.clock import Clock
 from ropewalk.options import Options as BaseOptions
 
+DEMO_SUBSCRIBER = 42
+"""Every simulator has at least one record of this subscriber, if there are that many."""
+
 
 class TrafficOptions(BaseOptions):
     seed: Annotated[int, Field(ge=0)] = 1
@@ -42,7 +45,9 @@ class Population:
     @classmethod
     def drawn(cls, random: np.random.Generator, count: int, subscribers: int) -> "Population":
         """`count` draws. As in life, a few subscribers are much busier than the rest; number 1 is the busiest."""
-        return cls(1 + (random.random(count) ** 1.5 * subscribers).astype(np.int64))
+        numbers = 1 + (random.random(count) ** 1.5 * subscribers).astype(np.int64)
+        numbers[count // 2 : count // 2 + 1] = min(DEMO_SUBSCRIBER, subscribers)
+        return cls(numbers)
 
     @property
     def imsi(self) -> list[str]:

@@ -1,7 +1,7 @@
 """What a source plugin provides, and what the core gives it."""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import gevent
@@ -50,6 +50,8 @@ class SourceContext(Network):
         self.state_dir = journal.reader.path.parent
         """For scratch files that are too large for memory."""
         self._journal = journal
+        self.reread_definitions: Callable[[], None] = lambda: None
+        """Has the formats and the workers read their definitions anew, and returns when they have."""
         self._checkpoints = _Checkpoints(name, journal, clock)
         self.memory: Memory = self._checkpoints
 

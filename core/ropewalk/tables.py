@@ -13,7 +13,7 @@ CODED = pa.dictionary(pa.int32(), pa.string())
 
 
 def column(name: str, type: pa.DataType, doc: str = "", **notes: str) -> pa.Field:
-    """A column. The core knows the notes `unit`, `identity` (imsi, imei, msisdn, mac, address) and `unsigned`."""
+    """A column. The core knows the notes `unit`, `identity`, `unsigned` (a time) and `json` (text that is JSON)."""
     return pa.field(name, type, metadata={key: value for key, value in {"doc": doc, **notes}.items() if value})
 
 

@@ -201,7 +201,7 @@ def test_the_simulator_listens_and_negotiates(collector, dialect):
         "simulate", "ipdr", "--listen", port, "--dialect", dialect, "--sessions", 2, "--records", 3000
     ) as exporter:
         box = collector(connect=port, reconnect="100ms", fields=["CmMacAddr", "service_octets_passed"])
-        assert "6,000 SAMIS records sent and acknowledged" in exporter.communicate()[0]
+        assert "6,000 records sent and acknowledged" in exporter.communicate()[0]
     assert records(box) == 6000
     assert list(box.rows(SAMIS)[0])[-3:] == ["sequence", "cm_mac_addr", "service_octets_passed"]
 

@@ -162,6 +162,29 @@ def replay(
     sys.exit(replay_to_sinks(config, state_dir, sinks, since, until, wait))
 
 
+@cli.command()
+@click.argument("imsi")
+@_configured
+@click.option(
+    "--db", type=click.Path(exists=True, dir_okay=False, path_type=Path), help="A SQLite file, with no configuration."
+)
+@click.option("--sink", metavar="NAME", help="The sink to ask. Default: the first that can be asked.")
+@click.option("--since", metavar="TIME", help="From this time on, or from this long ago (2h).")
+@click.option("--until", metavar="TIME", help="Up to this time.")
+@click.option("--limit", type=click.IntRange(1), default=10_000, help="Show the latest so many. Default: 10000.")
+@click.option("--decode", is_flag=True, help="Decode layer-3 messages in full, which takes some seconds.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON Lines.")
+@click.option("--pcapng", type=_PATH, metavar="FILE", help="Write a capture for Wireshark; - is standard output.")
+def trace(**arguments: Any) -> None:
+    """Show one subscriber across all formats, in time order.
+
+    The status is 1 if nothing is found.
+    """
+    from ropewalk.cli.trace import show_trace
+
+    sys.exit(show_trace(**arguments))
+
+
 @cli.group(invoke_without_command=True)
 @click.pass_context
 def plugins(context: click.Context) -> None:

@@ -1,5 +1,6 @@
 """`ropewalk demo`: the real daemon, and a simulator of every installed format, on loopback."""
 
+import shlex
 import shutil
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 import yaml
 
 from ropewalk import logs
@@ -17,6 +19,7 @@ from ropewalk.config.faults import checked
 from ropewalk.control import ask_status
 from ropewalk.errors import RopewalkError
 from ropewalk.registry import Registry
+from ropewalk.simulators import DEMO_SUBSCRIBER, Population
 from ropewalk.sinks.base import SinkContext
 
 _MARK = "# Written by ropewalk demo, which empties this folder at each run.\n"
@@ -66,6 +69,7 @@ def run_demo(given: Path | None) -> None:
         raise RopewalkError("the demo needs a sink that can show its rows; install the sqlite plugin")
     folder = _emptied(given)
     players = [(each, source) for each in registry.simulators.values() if (source := each.demo_source(folder))]
+    players = [(each, source) for each, source in players if source[1]["type"] in registry.source_types()]
     if not players:
         raise RopewalkError("the demo needs a format with a simulator; install one, such as the ipdr plugin")
     sources: dict[str, dict[str, Any]] = {}
@@ -102,3 +106,6 @@ def run_demo(given: Path | None) -> None:
     click.echo("\nQuery it like this:")
     for command, output in overview.commands:
         click.echo(f"\n$ {command}\n{output}")
+    words = ["trace", "-c", str(path), Population(np.array([DEMO_SUBSCRIBER])).imsi[0]]
+    click.echo(f"\nOne subscriber, across all formats:\n\n$ {shlex.join(['ropewalk', *words])}")
+    subprocess.run([sys.executable, "-P", "-m", "ropewalk", *words], check=False)

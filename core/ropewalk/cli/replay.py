@@ -3,7 +3,6 @@
 import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -19,17 +18,7 @@ from ropewalk.errors import RopewalkError, explain
 from ropewalk.journal.store import Store
 from ropewalk.options import parse_duration
 from ropewalk.registry import did_you_mean
-
-
-def _milliseconds(text: str) -> int:
-    try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
-        try:
-            return int(1000 * (time.time() - parse_duration(text)))
-        except ValueError:
-            raise RopewalkError(f"{text!r} is not a time; write 2026-03-14T23:45Z, or 2h for two hours ago") from None
-    return int(1000 * moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+from ropewalk.times import parse_moment
 
 
 def _serve_here(config: Config, name: str) -> None:
@@ -80,7 +69,7 @@ def replay_to_sinks(
         if since or until:
             if not names:
                 raise RopewalkError("say with --sink where to send the journal again")
-            found = store.between(_milliseconds(since) if since else 0, _milliseconds(until) if until else 1 << 62)
+            found = store.between(parse_moment(since) if since else 0, parse_moment(until) if until else 1 << 62)
             if not found:
                 raise RopewalkError("the journal holds nothing that arrived in that time; see journal.keep")
             request = {"after": found[0] - 1, "last": found[1]}

@@ -16,7 +16,7 @@ from ropewalk.formats import Format
 from ropewalk.journal.writer import JournalOptions
 from ropewalk.options import Location, Options, Period
 from ropewalk.registry import Registry, did_you_mean, installed
-from ropewalk.sinks.base import Sink, SinkOptions
+from ropewalk.sinks.base import Reader, Sink, SinkContext, SinkOptions
 from ropewalk.sources import Source
 
 
@@ -104,6 +104,13 @@ class Config:
                 with self._at("sources", name):
                     self.format(name, format)
         self._raise_faults()
+
+    def reader(self, name: str | None = None) -> Reader:
+        """That sink's, or that of the first which has one."""
+        for own, entry in self.sinks.items():
+            if name in (None, own) and (reader := entry.type(entry.options, SinkContext(own, None)).reader()):
+                return reader
+        raise RopewalkError(f"there is no sink {name + ' ' if name else ''}that can be queried; one of type sqlite can")
 
     def forget_formats(self) -> None:
         """Their definitions are read again when they are next used."""

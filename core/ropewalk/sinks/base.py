@@ -62,6 +62,10 @@ class Sink:
     def close(self) -> None:
         """Lets go of everything. What is not durable may be dropped."""
 
+    def reader(self) -> "Reader | None":
+        """A way to query what is stored, for `trace` and the console. It is called with no `open`."""
+        return None
+
     @classmethod
     def demo_options(cls) -> Mapping[str, Any] | None:
         """Its configuration in `ropewalk demo`, if it can show there what it stored."""
@@ -70,6 +74,28 @@ class Sink:
     def overview(self) -> "Overview":
         """What is stored, for `ropewalk demo`. It is called with no `open`."""
         raise NotImplementedError
+
+
+class Reader:
+    """Read-only queries in SQLite's dialect. They raise `RopewalkError`."""
+
+    def tables(self) -> Mapping[str, Sequence[str]]:
+        """The tables of records, with their columns."""
+        raise NotImplementedError
+
+    def query(self, sql: str, parameters: Mapping[str, Any] | None = None) -> list[dict[str, Any]]:
+        raise NotImplementedError
+
+    def latest(self, table: str, count: int) -> list[dict[str, Any]]:
+        """The rows that were stored last, the newest first."""
+        raise NotImplementedError
+
+    def advice(self) -> str | None:
+        """What would make a search for one subscriber faster, if anything."""
+        return None
+
+    def close(self) -> None:
+        pass
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,10 @@ class FileWriter:
     def __init__(self, file: BinaryIO) -> None:
         self.file = file
 
+    @property
+    def size(self) -> int:
+        return self.file.tell()
+
     def write(self, table: str, rows: pa.RecordBatch) -> None:
         raise NotImplementedError
 
@@ -109,7 +113,7 @@ class FileSink(Sink):
             return force
         if self._since is None:
             return True
-        size = sum(writer.file.tell() for writer, _ in self._writers.values())
+        size = sum(writer.size for writer, _ in self._writers.values())
         old = time.monotonic() - self._since >= self.options.roll_age
         if force or old or size >= self.options.roll_size or len(self._writers) >= _MAX_OPEN:
             self._roll()

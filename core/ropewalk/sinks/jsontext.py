@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from ropewalk import arrays
 from ropewalk.sinks.scalars import hex_column, is_bytes, scalar_values, time_column
+from ropewalk.tables import note_of
 
 # Legal in a JSON string, but some readers end a line at them, and terminals obey the C1 controls.
 _UNSAFE = {code: f"\\u{code:04x}" for code in (*range(0x7F, 0xA0), 0x2028, 0x2029)}
@@ -65,7 +66,7 @@ def json_column(field: pa.Field, array: pa.Array) -> pa.Array:
     elif pa.types.is_integer(type) or pa.types.is_boolean(type):
         texts = array.cast(pa.string())
     elif pa.types.is_string(type):
-        texts = _strings(array)
+        texts = array if note_of(field, "json") else _strings(array)
     elif is_bytes(type):
         texts = _joined('"', hex_column(array), '"')
     elif pa.types.is_timestamp(type):

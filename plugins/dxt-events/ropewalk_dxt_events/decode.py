@@ -18,12 +18,14 @@ from ropewalk.api import (
     Output,
     Piece,
     Records,
+    Row,
+    Step,
     Table,
     arrays,
     column,
     kinds,
 )
-from ropewalk_dxt import Feeder, Request, SiteNames, imsi_of
+from ropewalk_dxt import PROBE, Feeder, Request, SiteNames, imsi_of
 from ropewalk_dxt_events.layout import APN, FIELDS, GROUP_NAMES, HEAD, HEAD_SIZE, IMSIS, TYPE_NAMES, VERSION
 from ropewalk_dxt_events.options import EventOptions
 
@@ -102,6 +104,11 @@ class EventFormat(Feeder):
 
     def tables(self) -> Sequence[Table]:
         return [self._table]
+
+    @classmethod
+    def step(cls, table: str, row: Row, *, decode: bool = False) -> Step:
+        title = f"{row.get('event_group_name')}: {row.get('event_type_name')}"
+        return Step(title, PROBE, details={name: row.get(name) for name in ("apn", "cause")})
 
     def _microseconds(self, records: Records) -> Ints:
         raw = arrays.rows_at(records.buffer, records.start + 4, 8).view("<u8")[:, 0]

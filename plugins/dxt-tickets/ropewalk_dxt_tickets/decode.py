@@ -4,14 +4,20 @@ from collections.abc import Mapping, Sequence
 
 import pyarrow as pa
 
-from ropewalk.api import Framer, Ints, Origin, Output, Records, RopewalkError, Table, arrays, column
-from ropewalk_dxt import Feeder, Request, SiteNames, imsi_of
+from ropewalk.api import Framer, Ints, Origin, Output, Records, RopewalkError, Row, Step, Table, arrays, column
+from ropewalk_dxt import PROBE, Feeder, Request, SiteNames, imsi_of
 from ropewalk_dxt_tickets.frame import CompressedFramer, HttpFramer, PlainFramer
 from ropewalk_dxt_tickets.layout import HTTP_PROTOCOLS, HTTP_RESIDUE, TICKETS
 from ropewalk_dxt_tickets.options import TicketOptions
 from ropewalk_dxt_tickets.views import views_of
 
 _IMSI = column("imsi", pa.string(), "The subscriber", identity="imsi")
+_STEPS = {
+    "1": ("volume", ("direction", "protocol", "message_type", "cause", "pdu_bytes")),
+    "2": ("volume", ("direction", "apn", "server_ip", "pdu_bytes")),
+    "3": ("delay", ("direction", "delay_lower", "delay_upper", "samples")),
+    "4": ("HTTP", ("http_host", "http_code", "content_bytes")),
+}
 _ALIASES = [
     column("message_type", pa.uint16(), "For signaling, what core_port holds"),
     column("cause", pa.uint16(), "For signaling, what mobile_port holds"),
@@ -79,3 +85,8 @@ class TicketFormat(Feeder):
     @classmethod
     def views(cls, tables: Mapping[str, Sequence[str]]) -> Mapping[str, str]:
         return views_of(tables)
+
+    @classmethod
+    def step(cls, table: str, row: Row, *, decode: bool = False) -> Step:
+        title, names = _STEPS[table[-1]]
+        return Step(title, PROBE, details={name: row.get(name) for name in names})

@@ -2,12 +2,13 @@
 
 from ropewalk.api import Source, hookimpl
 from ropewalk_dxt.control import Request
-from ropewalk_dxt.feeder import Feeder
+from ropewalk_dxt.feeder import PROBE, Feeder
 from ropewalk_dxt.fields import RAT, FeederOptions, SiteNames, imsi_fields, imsi_of, little
 from ropewalk_dxt.simulate import FeederSimulator, MetawinOptions
 from ropewalk_dxt.source import DxtSource
 
 __all__ = [
+    "PROBE",
     "RAT",
     "Feeder",
     "FeederOptions",

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
-from ropewalk.api import Format, Framer, Ints, Origin, Records
+from ropewalk.api import Format, Framer, Ints, Lane, Origin, Records
 from ropewalk_dxt.control import Request
+
+PROBE = Lane("Probe", 60)
 
 
 class Feeder(Format):

@@ -7,7 +7,22 @@ from functools import lru_cache
 import numpy as np
 import pyarrow as pa
 
-from ropewalk.api import Chunk, Format, Framer, Ints, Origin, Output, Records, Table, arrays, day_time, nearest_day
+from ropewalk.api import (
+    Chunk,
+    Format,
+    Framer,
+    Ints,
+    Lane,
+    Origin,
+    Output,
+    Records,
+    Row,
+    Step,
+    Table,
+    arrays,
+    day_time,
+    nearest_day,
+)
 from ropewalk_ebm.definitions import Definitions, Version, named
 from ropewalk_ebm.events import Event
 from ropewalk_ebm.frame import EbmFramer
@@ -75,6 +90,12 @@ class EbmFormat(Format):
     @classmethod
     def views(cls, tables: Mapping[str, Sequence[str]]) -> Mapping[str, str]:
         return views_of(tables)
+
+    @classmethod
+    def step(cls, table: str, row: Row, *, decode: bool = False) -> Step:
+        endings = {"result": "event_result", "cause": "cause_code_name", "apn": "apn"}
+        details = {key: next((row[name] for name in row if name.endswith(end)), None) for key, end in endings.items()}
+        return Step(table.removeprefix("ebm_"), Lane(row.get("node") or "EBM", 70), details=details)
 
     def _read_header(self, data: bytes, file_offset: int | None, file_node: str | None) -> Header:
         definition = self.definitions.choose(version_of(data))

@@ -12,6 +12,7 @@ from ropewalk.api import (
     Format,
     Framer,
     Int,
+    Lane,
     Layout,
     Origin,
     Output,
@@ -19,6 +20,8 @@ from ropewalk.api import (
     Piece,
     Reading,
     Records,
+    Row,
+    Step,
     Table,
     arrays,
 )
@@ -83,6 +86,11 @@ class IpdrFormat(Format):
 
     def tables(self) -> Sequence[Table]:
         return TABLES
+
+    @classmethod
+    def step(cls, table: str, row: Row, *, decode: bool = False) -> Step:
+        details = {name: value for name, value in row.items() if "octets" in name or "bytes" in name}
+        return Step(table.removeprefix("ipdr_"), Lane("IPDR", 80), details=details)
 
     def decode(self, records: Records, out: Output) -> None:
         for context, alike in records.by_context("template", "dialect", "reading"):

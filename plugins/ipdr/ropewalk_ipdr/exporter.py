@@ -148,7 +148,10 @@ class Exporter:
     def _heard(self, link: Link, id: int, number: int, body: Reader) -> None:
         dialect, session = link.dialect, self.sessions.get(number)
         if id == Id.GET_SESSIONS:
-            blocks = [SessionBlock(n, f"samis-{n}", "SAMIS", self._ack_time, self._window) for n in self.sessions]
+            blocks = [
+                SessionBlock(n, f"session-{n}", each.template.title, self._ack_time, self._window)
+                for n, each in self.sessions.items()
+            ]
             link.send(messages.sessions_response(body.unpack("H")[0], blocks, dialect, VENDOR))
         elif id == Id.DISCONNECT:
             raise Closed("the collector disconnected")

@@ -1,10 +1,10 @@
-"""Made-up DOCSIS SAMIS-TYPE-1 records, as DATA messages."""
+"""Made-up records as DATA messages: DOCSIS SAMIS-TYPE-1, and usage of mobile subscribers."""
 
 from functools import lru_cache
 
 import numpy as np
 
-from ropewalk.api import Bytes, Int, Ints, Layout, Pad
+from ropewalk.api import Bytes, Int, Ints, Layout, Pad, Population
 from ropewalk_ipdr.layout import Quirks, layout_of
 from ropewalk_ipdr.messages import DATA_HEAD, DUPLICATE, HEADER, VERSION, Dialect, Id
 from ropewalk_ipdr.templates import Descriptor, Template
@@ -44,6 +44,13 @@ SAMIS = Template(
     "http://www.cablelabs.com/namespaces/DOCSIS/3.0/xsd/ipdr/DOCSIS-SAMIS-TYPE-1/DOCSIS-SAMIS-TYPE-1_3.5.1-A.1.xsd",
     "DOCSIS-SAMIS-TYPE-1",
     tuple(Descriptor(name, type, id) for id, (name, type) in enumerate(_FIELDS.items(), 1)),
+)
+_MOBILE_FIELDS = {"IPDRCreationTime": 0x224, "imsi": 0x28, "apn": 0x28, "upOctets": 0x24, "downOctets": 0x24}
+MOBILE = Template(
+    2,
+    "urn:example:ropewalk:mobile-usage",
+    "Mobile-Usage",
+    tuple(Descriptor(name, type, id) for id, (name, type) in enumerate(_MOBILE_FIELDS.items(), 1)),
 )
 _BLOCK = 4096
 _CLASSES = np.array(["gold-down", "gold-up", "basic-down", "basic-up"], object)
@@ -93,6 +100,13 @@ class Traffic:
             "service_time_active": 86400 - modem * 7919 % 80000 + 900 * round,
         }
 
+    def _mobile_values(self, numbers: Ints) -> dict[str, object]:
+        """A record for each subscriber in turn."""
+        random, who = np.random.default_rng([self._seed, int(numbers[0])]), Population(1 + numbers % self._modems)
+        up, down = (random.lognormal(size, 1.5, len(numbers)).astype(np.int64) for size in (12, 15))
+        time = 1000 * self._start + numbers // 10
+        return {"ipdrcreation_time": time, "imsi": who.imsi, "apn": who.apn, "up_octets": up, "down_octets": down}
+
     def _encode(self, block: int, template: Template, config: int, dialect: Dialect) -> tuple[Bytes, Ints]:
         """A block's messages, and where each starts."""
         numbers = np.arange(block * _BLOCK, (block + 1) * _BLOCK)
@@ -108,7 +122,9 @@ class Traffic:
         )
         start = VERSION << 24 | Id.DATA << 16 | self._session << 8
         head = {"_start": start, "_template": template.id, "_config": config, "_sequence": numbers}
-        data, sizes = layout.write(_BLOCK, head | self._values(numbers))
+        data, sizes = layout.write(
+            _BLOCK, head | (self._mobile_values if template.id == MOBILE.id else self._values)(numbers)
+        )
         bounds = np.concatenate([[0], sizes.cumsum()])
         record = HEADER.size + DATA_HEAD[dialect].size + 4
         for at, length in ((4, sizes), (record - 4, sizes - record)):

@@ -29,7 +29,7 @@ from ropewalk.api import (
 )
 from ropewalk_ipdr.exporter import VENDOR, Exporter, Session, incoming, log
 from ropewalk_ipdr.messages import HEADER, Dialect, Greeting, Id, name_of
-from ropewalk_ipdr.samis import SAMIS, Traffic
+from ropewalk_ipdr.samis import MOBILE, SAMIS, Traffic
 from ropewalk_ipdr.wire import Malformed, Reader
 
 
@@ -44,8 +44,10 @@ class ExporterOptions(TrafficOptions):
     """Send this recording of an exporter, once, in place of made-up records."""
     records: Annotated[int, Field(ge=0)] = 10_000
     """Records in each session."""
-    sessions: Annotated[int, Field(ge=1, le=255)] = 1
+    sessions: Annotated[int, Field(ge=1, le=254)] = 1
     """Sessions, numbered from 1."""
+    mobile_records: Annotated[int, Field(ge=0)] = 0
+    """Add a session with this many records of a made-up service that has IMSIs, which SAMIS has not."""
     rate: Annotated[float, Field(gt=0)] | None = None
     """Records a second in each session. Default: as fast as they are acknowledged."""
     window: Annotated[Count, Field(lt=1 << 31)] = 1000
@@ -85,25 +87,24 @@ class IpdrSimulator(Simulator):
         options = self.options
         start = options.first_time(self.clock)
         ids = random.Random(f"{options.seed} {options.start or self.clock.time()}")
+        plans = [(SAMIS, options.records)] * options.sessions + [(MOBILE, options.mobile_records)] * bool(
+            options.mobile_records
+        )
         return [
             Session(
-                id,
-                Traffic(id, options.seed, start, options.subscribers, keep_all=keep_all),
-                SAMIS,
-                options.records,
-                ids.randbytes(16),
+                id, Traffic(id, options.seed, start, options.subscribers, keep_all=keep_all), *plan, ids.randbytes(16)
             )
-            for id in range(1, options.sessions + 1)
+            for id, plan in enumerate(plans, 1)
         ]
 
     def _export(self, network: Network, net: NetOptions) -> str:
         options, sessions = self.options, self.sessions()
         boot_time = options.first_time(self.clock) - 86400
         exporter = Exporter(network, sessions, options.dialect, options.window, int(options.ack_time), boot_time)
-        total = options.records * options.sessions
+        total = sum(session.total for session in sessions)
         if options.out:
             self._record(exporter, options.out)
-            return f"{total:,} SAMIS records written to {options.out}"
+            return f"{total:,} records written to {options.out}"
         if options.listen:
             log.info("listening on %s", network.listen(options.listen, net, exporter.serve).address)
         for rank, address in enumerate(options.connect):
@@ -116,7 +117,7 @@ class IpdrSimulator(Simulator):
             raise RopewalkError(
                 f"only {acknowledged:,} of {total:,} records were acknowledged; no collector took the rest"
             )
-        return f"{total:,} SAMIS records sent and acknowledged, {sum(each.resent for each in sessions):,} resent"
+        return f"{total:,} records sent and acknowledged, {sum(each.resent for each in sessions):,} resent"
 
     def _record(self, exporter: Exporter, path: Path) -> None:
         dialect = self.options.dialect
@@ -185,7 +186,7 @@ class IpdrSimulator(Simulator):
 
     @classmethod
     def demo_options(cls, folder: Path, address: str | None) -> Mapping[str, Any]:
-        return {"connect": address, "records": 5000, "subscribers": 500}
+        return {"connect": address, "records": 5000, "mobile_records": 1000}
 
 
 def _regreeted(start: bytes, connection: Connection, dialled: bool) -> bytes:

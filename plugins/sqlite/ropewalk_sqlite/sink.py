@@ -11,9 +11,10 @@ from typing import Any
 
 from tabulate import tabulate
 
-from ropewalk.api import Batch, Overview, Sink, Unavailable, Unwritable, quoted, transaction
+from ropewalk.api import Batch, Overview, Reader, Sink, Unavailable, Unwritable, quoted, transaction
 from ropewalk_sqlite.insert import insert
 from ropewalk_sqlite.options import SqliteOptions
+from ropewalk_sqlite.reader import TRACE_INDEXES, SqliteReader
 from ropewalk_sqlite.schema import Schema
 
 _EXPIRE_EVERY = 60
@@ -105,9 +106,12 @@ class SqliteSink(Sink):
         if hasattr(self, "_db"):
             self._db.close()
 
+    def reader(self) -> Reader:
+        return SqliteReader(self.options.path)
+
     @classmethod
     def demo_options(cls) -> Mapping[str, Any]:
-        return {"path": "records.db"}
+        return {"path": "records.db", "indexes": list(TRACE_INDEXES)}
 
     def overview(self) -> Overview:
         with closing(sqlite3.connect(self.options.path)) as db:
@@ -116,8 +120,7 @@ class SqliteSink(Sink):
             ]
             rows = {table: db.execute(f"SELECT count(*) FROM {quoted(table)}").fetchone()[0] for table in tables}
             commands = []
-            # The largest table of each format, by the first word of its name.
-            for table in {table.partition("_")[0]: table for table in sorted(rows, key=rows.__getitem__)}.values():
+            for table in sorted(rows, key=rows.__getitem__, reverse=True)[:2]:
                 query = f"SELECT {', '.join(_telling_columns(db, table))} FROM {table} LIMIT 3"
                 found = db.execute(query)
                 output = tabulate(found.fetchall(), [each[0] for each in found.description], disable_numparse=True)

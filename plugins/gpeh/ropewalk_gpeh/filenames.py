@@ -1,0 +1,42 @@
+"""What a file's name says: its period, its node, and its part in the period."""
+
+import re
+from dataclasses import dataclass
+
+from ropewalk.api import utc_seconds
+
+_PERIOD = re.compile(
+    r"A(\d{4})(\d\d)(\d\d)\.(\d\d)(\d\d)(?:([-+])(\d\d)(\d\d))?-(?:\d{8}\.)?\d{4}(?:[-+]\d{4})?(?=[_.])"
+)
+
+
+@dataclass(frozen=True)
+class FileName:
+    period: str
+    """The same for a main file and its subfiles."""
+    part: str
+    is_main: bool
+    local_start: int | None
+    utc_offset: int | None
+    node: str | None
+
+    @classmethod
+    def of(cls, path: str) -> "FileName":
+        folder, _, name = path.rpartition("/")
+        found = _PERIOD.search(name)
+        node = re.search(r"(?:MeContext|ManagedElement)=(.+?)(?:,|_rnc_|_gpeh|_uetr|_ctr|$)", name) or re.search(
+            r"SubNetwork=([^,]+?)_rnc_", name
+        )
+        number = re.search(r"_Mp(\d+)", name, re.IGNORECASE)
+        # On the node, each module keeps its subfile in a folder of its own, such as p001400.
+        owner = node[1] if node else re.sub(r"(^|/)p\d{6}(/.*)?$", "", folder)
+        return cls(
+            period=f"{owner} {found[0] if found else ''}".strip(),
+            part=f"Mp{int(number[1])}" if number else path.removesuffix(".gz"),
+            is_main=not int(number[1]) if number else not re.search(r"_GPEH\.lnk", name),
+            local_start=utc_seconds(*map(int, [*found.groups()[:5], 0])) if found else None,
+            utc_offset=int(found[6] + "1") * (3600 * int(found[7]) + 60 * int(found[8]))
+            if found and found[6]
+            else None,
+            node=node[1] if node else None,
+        )

@@ -1,0 +1,140 @@
+"""Cuts a file into records, and gives a subfile the context of its main file."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ropewalk.api import Corrupt, Ints, Origin, Piece, Records, arrays
+from ropewalk_gpeh import layout
+from ropewalk_gpeh.filenames import FileName
+from ropewalk_gpeh.options import GpehOptions
+from ropewalk_l3 import rop
+
+_REMEMBER = 30 * 86400
+
+
+def header_fields(record: bytes) -> dict[str, Any]:
+    return {
+        "format_version": re.sub(r"[^\d-]", "", rop.text(record[3:8])),
+        "user_label": rop.text(record[15:215]),
+        "logical_name": rop.text(record[215:415]),
+        "information_version": rop.text(record[415:420]).lstrip("_"),
+    }
+
+
+def main_file_key(name: FileName) -> str:
+    return f"gpeh main file {name.period}"
+
+
+def _version_by_content(records: Records) -> str:
+    """The format in which more events end where their message does. With no messages, the later one."""
+    events = records[records.byte(2) == layout.EVENT]
+
+    def fitting(version: str) -> int:
+        reading = layout.message(layout.module_bits(version)).read(events)
+        stated = arrays.numbers_of(reading.columns["message_length"])
+        return int(
+            ((stated > 0) & (stated == arrays.parts_of(reading.columns["payload"])[2]) & (reading.unread < 32)).sum()
+        )
+
+    return max(("7-2", "7-1"), key=fitting)
+
+
+class GpehFramer(rop.RopFramer):
+    def __init__(self, origin: Origin, options: GpehOptions) -> None:
+        super().__init__(origin, "gpeh")
+        self._options = options
+        self._name = FileName.of(origin.name)
+        self._context: dict[str, Any] = {}
+        self._has_header = self._final = False
+        self._links = self._events = 0
+        self._imsis: set[str] = set()
+        self._period = self._name.period
+
+    def split(self, final: bool) -> Iterator[Piece]:
+        self._final = final
+        return super().split(final)
+
+    def pieces(self, sizes: Ints) -> Iterator[Piece]:
+        types = self.types(sizes)
+        # A long recording record is split in the file, and is one record again here.
+        continued = (types == rop.RECORDING) & (sizes >= layout.LONGEST_RECORDING)
+        while len(sizes) and continued[-1] and not self._final:
+            sizes, types, continued = sizes[:-1], types[:-1], continued[:-1]
+        if not len(sizes):
+            return
+        firsts = np.flatnonzero(np.concatenate([[True], ~(continued[:-1] & (types[1:] == rop.RECORDING))]))
+        sizes, types = np.add.reduceat(sizes, firsts), types[firsts]
+        self._links += int((types == layout.LINK).sum())
+        self._events += int((types == layout.EVENT).sum())
+        cuts = np.flatnonzero((types == rop.HEADER) | (types == rop.RECORDING)).tolist()
+        for first, end in zip([0, *cuts], [*cuts, len(sizes)], strict=True):
+            if first < end:
+                self._take_in(int(types[first]), self.buffer[: sizes[first]], sizes[first:end])
+                yield self.take_records(sizes[first:end], self._context)
+        for ending, type in (("footer", layout.FOOTER), ("error", layout.ERROR)):
+            self.ending = ending if types[-1] == type or (not self.ending and type in types) else self.ending
+
+    def _take_in(self, type: int, record: bytes, sizes: Ints) -> None:
+        if type == rop.HEADER:
+            self._context, self._has_header, self._imsis = self._from_header(record), True, set()
+            self.origin.memory.put(main_file_key(self._name), self._context, keep=_REMEMBER)
+        elif not self._context:
+            self._context = self.origin.memory.get(main_file_key(self._name)) or self._guessed(sizes)
+        if type == rop.RECORDING and record[3:4] in (b"\0", b"\1"):
+            # A UETR or a CTR is whole in itself, and no part of that period's GPEH.
+            self._period = self.origin.name.removesuffix(".gz")
+            self._imsis |= {rop.text(record[4:]) if record[3] == 0 else ""}
+            self._context = self._context | {"imsi": next(iter(self._imsis)) or None if len(self._imsis) == 1 else None}
+
+    def _start_by_name(self) -> int | None:
+        name = self._name
+        offset = self._options.utc_offset if name.utc_offset is None else name.utc_offset
+        return None if name.local_start is None else name.local_start - offset
+
+    def _from_header(self, record: bytes) -> dict[str, Any]:
+        fields, start, named = header_fields(record), rop.date_at(record, 8), self._start_by_name()
+        if start is None or not re.fullmatch(r"\d+-\d+", fields["format_version"]) or len(record) < 420:
+            raise Corrupt(f"the header at offset {self.offset} is too short, or has no valid version or date")
+        # A name with no offset may be in any zone.
+        differs = named is not None and abs(named - start) > (
+            15 * 3600 if self._name.utc_offset is None else rop.PERIOD
+        )
+        return {
+            "start": start,
+            "node": fields["user_label"] or fields["logical_name"] or self._name.node or self._options.node,
+            "format": fields["format_version"],
+            "revision": fields["information_version"],
+            "warning": "a GPEH file's name and header disagree on the time; the header is trusted" if differs else None,
+        }
+
+    def _guessed(self, sizes: Ints) -> dict[str, Any]:
+        start, records = self._start_by_name(), Records.loose(self.buffer[: sizes.sum()], sizes)
+        basis = "its name and the options" if start else "the options, and its date from the clock"
+        return {
+            "start": start or int(self.origin.clock.time()),
+            "node": self._name.node or self._options.node,
+            "format": self._options.format_version or _version_by_content(records),
+            "revision": None,
+            "warning": f"a GPEH subfile has no main file, so its context is taken from {basis}",
+            "guessed": True,
+        }
+
+    def closing(self) -> Iterator[Piece]:
+        yield from super().closing()
+        if self._context:
+            about = {"time": 1000 * self._context["start"], "node": self._context["node"]}
+            yield Piece.note(layout.MARKS, mark="period", **about)
+            yield Piece.note(
+                layout.FILE,
+                period=self._period,
+                name=self.origin.name,
+                part="main" if self._has_header else self._name.part,
+                ending="cut" if self.broken else self.ending or "cut",
+                links=self._links,
+                events=self._events,
+                guessed=self._context.get("guessed", False),
+                **about,
+            )

@@ -1,0 +1,25 @@
+"""What GPEH and UE trace share: layer-3 messages, the records of a ROP file, and the `pcapng` sink."""
+
+from ropewalk.api import Sink, hookimpl
+from ropewalk_l3 import calls, rop
+from ropewalk_l3.contexts import MARK_COLUMNS, windows_query
+from ropewalk_l3.messages import L3_COLUMNS, PDU_TYPES, RNC, L3Options, l3_columns, message_step
+from ropewalk_l3.pcapng import PcapngSink
+
+__all__ = [
+    "L3_COLUMNS",
+    "MARK_COLUMNS",
+    "PDU_TYPES",
+    "RNC",
+    "L3Options",
+    "calls",
+    "l3_columns",
+    "message_step",
+    "rop",
+    "windows_query",
+]
+
+
+@hookimpl
+def register_sinks() -> list[type[Sink]]:
+    return [PcapngSink]

@@ -1,0 +1,141 @@
+"""One SFTP session with a node. All of it blocks."""
+
+import base64
+import hashlib
+import logging
+import posixpath
+import stat
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import BinaryIO
+
+import paramiko
+
+from ropewalk.api import Signature, Unavailable
+from ropewalk_sftp.options import SftpOptions
+
+# It logs a traceback for each fault that it also raises.
+logging.getLogger("paramiko").setLevel(logging.CRITICAL)
+
+MAX_ENTRIES = 1_000_000
+_MAX_DEPTH = 16
+
+
+class _Pinned(paramiko.MissingHostKeyPolicy):
+    def __init__(self, trusted: tuple[str, ...]) -> None:
+        self._words = {word.rstrip("=") for each in trusted for word in each.split()}
+
+    def missing_host_key(self, client: paramiko.SSHClient, hostname: str, key: paramiko.PKey) -> None:
+        fingerprint = "SHA256:" + base64.b64encode(hashlib.sha256(key.asbytes()).digest()).decode().rstrip("=")
+        if not self._words & {fingerprint, key.get_base64().rstrip("=")}:
+            raise paramiko.SSHException(
+                f"its {key.get_name()} host key {fingerprint} is not in host_key or known_hosts"
+            )
+
+
+def signature_of(attributes: paramiko.SFTPAttributes) -> Signature:
+    return attributes.st_size or 0, int(attributes.st_mtime or 0)
+
+
+class Remote:
+    def __init__(self, options: SftpOptions) -> None:
+        self._options = options
+        self._client: paramiko.SSHClient | None = None
+        self._sftp: paramiko.SFTPClient | None = None
+
+    def close(self) -> None:
+        client, self._client, self._sftp = self._client, None, None
+        if client:
+            client.close()
+
+    def _is_up(self) -> bool:
+        transport = self._client.get_transport() if self._client else None
+        return bool(self._sftp and transport and transport.is_active())
+
+    def _connect(self) -> paramiko.SFTPClient:
+        options = self._options
+        self.close()
+        self._client = client = paramiko.SSHClient()
+        if options.known_hosts:
+            client.load_system_host_keys(str(options.known_hosts))
+        client.set_missing_host_key_policy(_Pinned(options.host_key))
+        client.connect(
+            options.host,
+            options.port,
+            options.user,
+            options.password.get_secret_value() if options.password else None,
+            key_filename=str(options.key_file) if options.key_file else None,
+            passphrase=options.key_password.get_secret_value() if options.key_password else None,
+            allow_agent=False,
+            look_for_keys=False,
+            timeout=options.timeout,
+            banner_timeout=options.timeout,
+            auth_timeout=options.timeout,
+            channel_timeout=options.timeout,
+        )
+        transport = client.get_transport()
+        assert transport
+        channel = transport.open_session(timeout=options.timeout)
+        channel.settimeout(options.timeout)
+        channel.invoke_subsystem("sftp")
+        return paramiko.SFTPClient(channel)
+
+    @contextmanager
+    def _session(self) -> Iterator[paramiko.SFTPClient]:
+        """An `OSError` that gets out concerns one file. Anything else ends the session."""
+        try:
+            if not self._is_up():
+                self._sftp = self._connect()
+            assert self._sftp
+            yield self._sftp
+        except (OSError, EOFError, ValueError, paramiko.SSHException, paramiko.SFTPError) as error:
+            if isinstance(error, OSError) and not isinstance(error, TimeoutError) and self._is_up():
+                raise
+            self.close()
+            raise Unavailable(f"{self._options.host}: {error or type(error).__name__}") from None
+
+    def listing(self, warn: Callable[[str], None]) -> dict[str, Signature]:
+        options, count = self._options, 0
+        found: dict[str, Signature] = {}
+        folders = [(path, 0) for path in options.path]
+        with self._session() as sftp:
+            while folders:
+                folder, depth = folders.pop()
+                try:
+                    entries = sftp.listdir_attr(folder)
+                except (FileNotFoundError, PermissionError, UnicodeDecodeError) as error:
+                    if not depth and len(options.path) == 1:
+                        raise OSError(f"cannot list {folder} on {options.host}: {error}") from None
+                    warn(f"cannot list {folder}: {error}")
+                    continue
+                if (count := count + len(entries)) > MAX_ENTRIES:
+                    raise OSError(f"there are more than {MAX_ENTRIES} entries below {', '.join(options.path)}")
+                for entry in (
+                    each for each in entries if "/" not in each.filename and each.filename not in (".", "..")
+                ):
+                    path = posixpath.join(folder, entry.filename)
+                    if stat.S_ISDIR(entry.st_mode or 0):
+                        folders += [(path, depth + 1)] * (
+                            depth < _MAX_DEPTH and not options.is_temporary(entry.filename)
+                        )
+                    elif options.wants(entry.filename):
+                        # An RNC offers its files as links.
+                        with suppress(FileNotFoundError, PermissionError):
+                            target = sftp.stat(path) if stat.S_ISLNK(entry.st_mode or 0) else entry
+                            found |= {path: signature_of(target)} if stat.S_ISREG(target.st_mode or 0) else {}
+        return found
+
+    def signature(self, path: str) -> Signature:
+        with self._session() as sftp:
+            return signature_of(sftp.stat(path))
+
+    def fetch(self, path: str, size: int, into: BinaryIO) -> None:
+        with self._session() as sftp, sftp.open(path, "rb") as file:
+            file.prefetch(size, 64)
+            while size > 0 and (data := file.read(min(size, 1 << 20))):
+                size -= into.write(data)
+        into.flush()
+
+    def delete(self, path: str) -> None:
+        with self._session() as sftp:
+            sftp.remove(path)

@@ -1,0 +1,74 @@
+"""Read-only queries."""
+
+import json
+import sqlite3
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ropewalk.api import Reader, RopewalkError, quoted
+
+TRACE_INDEXES = ("imsi+time", "ue_context+time")
+
+_TIMEOUT = 120
+_WORTH_AN_INDEX = 100_000
+
+
+class SqliteReader(Reader):
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        if not path.exists():
+            raise RopewalkError(f"{path} does not exist yet")
+        try:
+            self._db = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, timeout=10)
+        except sqlite3.Error as error:
+            raise RopewalkError(f"{path}: {error}") from None
+        self._lists: set[str] = set()
+        self._lists = {row["name"] for row in self.query("SELECT name FROM _ropewalk_columns WHERE family = 'json'")}
+
+    def tables(self) -> Mapping[str, Sequence[str]]:
+        tables: dict[str, list[str]] = {}
+        ours = "SELECT DISTINCT tbl FROM _ropewalk_columns ORDER BY 1"
+        for row in self.query(f"SELECT tbl, name FROM ({ours}), pragma_table_info(tbl)"):
+            tables.setdefault(row["tbl"], []).append(row["name"])
+        return tables
+
+    def query(self, sql: str, parameters: Mapping[str, Any] | None = None) -> list[dict[str, Any]]:
+        end = time.monotonic() + _TIMEOUT
+        self._db.set_progress_handler(lambda: time.monotonic() > end, 100_000)
+        try:
+            found = self._db.execute(sql, dict(parameters or {}))
+            names = [each[0] for each in found.description]
+            rows = [dict(zip(names, row, strict=True)) for row in found]
+        except sqlite3.Error as error:
+            raise RopewalkError(f"{self._path}: {error}") from None
+        for name in self._lists.intersection(names):
+            for row in rows:
+                row[name] = _parsed(row[name])
+        return rows
+
+    def latest(self, table: str, count: int) -> list[dict[str, Any]]:
+        return self.query(f"SELECT * FROM {quoted(table)} ORDER BY _rowid_ DESC LIMIT :count", {"count": count})
+
+    def advice(self) -> str | None:
+        leading = """SELECT info.name FROM pragma_index_list(:table) AS list, pragma_index_info(list.name) AS info
+                     WHERE seqno = 0"""
+        for table, columns in self.tables().items():
+            indexed = {row["name"] for row in self.query(leading, {"table": table})}
+            if {each.partition("+")[0] for each in TRACE_INDEXES}.intersection(columns) - indexed:
+                (row,) = self.query(f"SELECT max(_rowid_) AS rows FROM {quoted(table)}")
+                if (row["rows"] or 0) > _WORTH_AN_INDEX:
+                    return f"this is much faster with `indexes: [{', '.join(TRACE_INDEXES)}]` on the sink"
+        return None
+
+    def close(self) -> None:
+        self._db.close()
+
+
+def _parsed(value: Any) -> Any:
+    """Another table may have plain text under the name of a list."""
+    try:
+        return json.loads(value) if isinstance(value, str) and value[:1] in "[{" else value
+    except ValueError:
+        return value

@@ -1,0 +1,119 @@
+"""The `ue-trace` format."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ropewalk.api import Chunk, Format, Framer, Origin, Output, Reading, Records, Row, Step, Table, arrays, kinds
+from ropewalk_l3 import RNC, l3_columns, message_step, rop
+from ropewalk_ue_trace import layout
+from ropewalk_ue_trace.frame import TraceFramer, header_fields, period_of
+from ropewalk_ue_trace.options import UeTraceOptions
+
+_SESSIONS = """
+    SELECT node, trace_id, imsi, imei, imeisv, min(time) AS first_period, max(time) AS last_period,
+           count(*) AS files, sum(ending <> 'footer') AS incomplete_files, sum(messages) AS messages
+    FROM (SELECT node, trace_id, imsi, imei, imeisv, time, max(ending) AS ending, messages
+          FROM ue_trace_file GROUP BY node, trace_id, imsi, imei, imeisv, time)
+    GROUP BY node, trace_id, imsi, imei, imeisv"""
+
+
+def _subject(kind: str, chunk: Chunk) -> str | None:
+    value: str | None = chunk.piece.context["subject"].get(kind)
+    return value
+
+
+def _about(records: Records) -> dict[str, Any]:
+    ids = pa.array([chunk.piece.context["trace_id"] for chunk in records.chunks], pa.int64())
+    return rop.common_columns(records) | {"trace_id": ids.take(records.chunk)}
+
+
+def _tied(reading: Reading) -> dict[str, Any]:
+    """A record belongs to the one who is traced, unless its identifiers say that it concerns no handset."""
+    records, columns = reading.records, reading.columns
+    own = arrays.is_valid(columns["identifier_a"]) & arrays.is_valid(columns["identifier_b"])
+    subject = {
+        each.name: arrays.with_nulls(records.texts(partial(_subject, each.name)), own) for each in layout.SUBJECT
+    }
+    return _about(records) | subject | {"time": rop.times(records, columns)} | columns
+
+
+class UeTraceFormat(Format):
+    """Subscriber and equipment trace files."""
+
+    name = "ue-trace"
+    Options = UeTraceOptions
+    options: UeTraceOptions
+    table_prefix = "ue_trace_"
+    streams = False
+
+    def framer(self, origin: Origin) -> Framer:
+        return TraceFramer(origin, self.options)
+
+    def in_order(self, paths: Sequence[str]) -> Sequence[str]:
+        return sorted(paths, key=period_of)
+
+    def tables(self) -> Sequence[Table]:
+        return [*layout.TABLES, *[layout.DECODED_MESSAGES] * self.options.l3]
+
+    def decode(self, records: Records, out: Output) -> None:
+        types = records.byte(2)
+        footers = (types == layout.FOOTER) | ((types == layout.OVERVIEW_FOOTER) & (records.size == layout.FOOTER_SIZE))
+        types = np.where(footers, layout.FOOTER, np.where(types == layout.OVERVIEW_ERROR, layout.ERROR, types))
+        for type, alike in records.split(types):
+            if type == layout.MESSAGE:
+                for context, messages in alike.by_context("protocols"):
+                    self._decode_messages(context["protocols"], messages, out)
+            elif type == layout.CONNECTION:
+                reading = out.read(layout.CONNECTION_LAYOUT, alike)
+                out.rows(layout.CONNECTIONS, reading.records, _tied(reading))
+            elif type == rop.HEADER:
+                rows = [header_fields(record) for record in alike]
+                out.rows(layout.HEADERS, alike, _about(alike) | {name: [row[name] for row in rows] for name in rows[0]})
+            elif type == rop.RECORDING:
+                self._decode_recordings(alike, out)
+            elif type == rop.PROTOCOL:
+                rop.decode_plain(rop.PROTOCOL_LAYOUT, layout.PROTOCOLS, alike, out)
+            elif type == layout.ERROR:
+                rop.decode_plain(layout.ERROR_LAYOUT, layout.ERRORS, alike, out)
+            elif type == layout.FOOTER:
+                rop.decode_footers(layout.FOOTERS, alike, out)
+            else:
+                rop.decode_unknown(layout.UNKNOWN, type, alike, out)
+
+    def _decode_messages(self, protocols: Mapping[int, str], records: Records, out: Output) -> None:
+        reading = out.read(layout.MESSAGE_LAYOUT, records, "its message")
+        columns = _tied(reading)
+        columns["protocol"] = kinds.Names(protocols).read(columns["protocol"].to_numpy())
+        table = layout.DECODED_MESSAGES if self.options.l3 else layout.MESSAGES
+        out.rows(table, reading.records, columns | (l3_columns(columns) if self.options.l3 else {}))
+
+    def _decode_recordings(self, records: Records, out: Output) -> None:
+        types = [layout.FILTER_TYPES.get(code, str(code)) for code in records.byte(3).tolist()]
+        filters = [rop.text(record[4:]) for record in records]
+        subject = {
+            each.name: [text if type == each.name else None for type, text in zip(types, filters, strict=True)]
+            for each in layout.SUBJECT
+        }
+        out.rows(layout.RECORDINGS, records, _about(records) | subject | {"filter_type": types, "filter": filters})
+        if any(None in records.chunks[index].piece.context["subject"].values() for index in records.chunk):
+            out.warn("a trace file names two subscribers or two handsets, so its messages are tied to neither")
+
+    @classmethod
+    def views(cls, tables: Mapping[str, Sequence[str]]) -> Mapping[str, str]:
+        return {"ue_trace_sessions": _SESSIONS} if layout.FILES.name in tables else {}
+
+    @classmethod
+    def subscriber_rows(cls, tables: Mapping[str, Sequence[str]]) -> Mapping[str, str | None]:
+        return {layout.FILES.name: None, layout.RECORDINGS.name: None}
+
+    @classmethod
+    def step(cls, table: str, row: Row, *, decode: bool = False) -> Step:
+        if table != layout.MESSAGES.name:
+            return Step(f"trace connection {row.get('status')}", RNC)
+        # Uplink is towards the core network, so it leaves the RNC only on that side.
+        core_side = row.get("protocol") in ("RANAP", "PCAP", "SABP")
+        return message_step(row, from_rnc=core_side == (row.get("direction") == "uplink"), decode=decode)
