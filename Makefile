@@ -3,7 +3,7 @@ BIN := .venv/bin
 SOURCE := core/ropewalk $(wildcard plugins/*/ropewalk_*/)
 PACKAGES := $(filter-out %.egg-info/,$(SOURCE))
 
-.PHONY: install demo run test lint test-install bench wheels clean
+.PHONY: install demo run test lint test-install bench bench-lookup wheels clean
 
 install: .venv/installed
 
@@ -32,6 +32,9 @@ test-install: install
 
 bench: install
 	PYTHONPATH=tests $(BIN)/python bench/run.py $(ARGS)
+
+bench-lookup: install
+	PYTHONPATH=tests $(BIN)/python bench/lookup.py
 
 wheels: install
 	for part in . core plugins/*/; do $(BIN)/python -m build --outdir dist $$part || exit 1; done

@@ -1,6 +1,7 @@
 """A GPEH subfile with 20 event types of up to 100 fields, and a UE trace file."""
 
 import atexit
+import logging
 import shutil
 import struct
 import tempfile
@@ -64,6 +65,7 @@ class Gpeh(_File):
 
         pool = np.array([event(id, own) for id, _, own in events for _ in range(500)], object)
         self.data = b"".join(pool[random.integers(len(pool), size=self.count)]) + rop_wire.footer()
+        logging.getLogger("ropewalk").setLevel(logging.ERROR)  # This subfile has no main file, on purpose.
 
     def plain(self):
         data, at, count = self.data, 0, 0

@@ -44,7 +44,8 @@ def trace(folder):
         ).stdout
         times.append(time.perf_counter() - began)
     print(
-        f"trace: {shown.count(os.linesep.encode()):,} lines from {rows:,} rows in {min(times):.2f} to {max(times):.2f} s"
+        f"trace: {shown.count(os.linesep.encode()):,} lines from {rows:,} rows "
+        f"in {min(times):.2f} to {max(times):.2f} s"
     )
 
 

@@ -82,7 +82,8 @@ def identified(imsi, **more):
 def parameter(name, width, valid=True, type="UINT", more=""):
     size = "" if width is None else f"<numberofbits>{width}</numberofbits>"
     flag = f"<usevalidbit>{'Yes' if valid else 'No'}</usevalidbit>"
-    return f"<parameter><paramname>EVENT_PARAM_{name}</paramname><paramtype>{type}</paramtype>{size}{flag}{more}</parameter>"
+    named = f"<paramname>EVENT_PARAM_{name}</paramname><paramtype>{type}</paramtype>"
+    return f"<parameter>{named}{size}{flag}{more}</parameter>"
 
 
 def definition(events, parameters="", revision="AB1"):
@@ -97,8 +98,11 @@ def definition(events, parameters="", revision="AB1"):
         listed += (
             f"<event><eventname>{title}</eventname><eventid>{id}</eventid><fileformat>{members}</fileformat></event>"
         )
-    general = f'<?xml version="1.0" encoding="ISO-8859-1"?><eventspecification><general><revision>{revision}</revision></general>'
-    return f"{general}<internalevents>{listed}</internalevents><parameters>{common}{parameters}</parameters></eventspecification>"
+    return (
+        '<?xml version="1.0" encoding="ISO-8859-1"?>'
+        f"<eventspecification><general><revision>{revision}</revision></general>"
+        f"<internalevents>{listed}</internalevents><parameters>{common}{parameters}</parameters></eventspecification>"
+    )
 
 
 IMSI_ONLY = definition([(384, "INTERNAL_IMSI", ["IMSI"]), (438, "DROP", [])], parameter("IMSI", 60, False))

@@ -1,6 +1,7 @@
 """Builds Arrow arrays from NumPy arrays with no Python object for each value."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ Mask = NDArray[np.bool_]
 PADDING = 16
 """Zero bytes at the end of a buffer of records, so that a word can be read at any place in them."""
 
+_arrow_type = cache(pa.from_numpy_dtype)
 _HEX_PAIRS = np.frombuffer(bytes(range(256)).hex().encode(), np.uint16)
 _FOUR_DIGITS = np.frombuffer(b"".join(b"%04d" % number for number in range(10000)), np.uint32)
 
@@ -22,7 +24,13 @@ _FOUR_DIGITS = np.frombuffer(b"".join(b"%04d" % number for number in range(10000
 def primitive(values: NDArray[Any], type: pa.DataType | None = None) -> pa.Array:
     """Numbers or times, sharing the memory of `values` where it is contiguous."""
     buffer = pa.py_buffer(np.ascontiguousarray(values))
-    return pa.Array.from_buffers(type or pa.from_numpy_dtype(values.dtype), len(values), [None, buffer], 0)
+    return pa.Array.from_buffers(type or _arrow_type(values.dtype), len(values), [None, buffer], 0)
+
+
+def nullable(values: NDArray[Any], valid: Mask) -> pa.Array:
+    """The same as `with_nulls` of `primitive`, in one step."""
+    buffers = [pa.py_buffer(np.packbits(valid, bitorder="little")), pa.py_buffer(np.ascontiguousarray(values))]
+    return pa.Array.from_buffers(_arrow_type(values.dtype), len(values), buffers)
 
 
 def with_nulls(array: pa.Array, valid: Mask | None) -> pa.Array:

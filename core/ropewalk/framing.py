@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ropewalk.arrays import Ints
 from ropewalk.chunks import Piece
@@ -104,6 +105,16 @@ class Framer:
         return [*pieces, *self.closing()]
 
 
+def _lengths_everywhere(buffer: bytes, notation: str) -> NDArray[Any]:
+    order, code = notation[0].replace("!", ">"), notation.rstrip("x0123456789")[-1]
+    size, skipped = struct.calcsize(order + code), struct.calcsize(notation[: notation.index(code)])
+    count = len(buffer) - struct.calcsize(notation) + 1
+    if count < 1:
+        return np.zeros(0, np.uint8)
+    wire = np.dtype(f"{order}{'u' if code.isupper() else 'i'}{size}")
+    return np.ndarray((count,), wire, buffer, skipped, (1,)).astype(wire.newbyteorder("="))
+
+
 class LengthFramer(Framer):
     """Records that hold their own length."""
 
@@ -116,18 +127,18 @@ class LengthFramer(Framer):
 
     def scan(self) -> tuple[Ints, str | None]:
         """The sizes of the whole records in `buffer`, and what is wrong with the one after them, if anything."""
-        head = struct.Struct(self.length)
-        unpack, buffer, extra = head.unpack_from, self.buffer, self.extra
-        smallest = max(self.smallest, head.size)
+        buffer, extra, smallest = self.buffer, self.extra, max(self.smallest, struct.calcsize(self.length))
         largest = min(self.largest or self.origin.max_frame, self.origin.max_frame)
+        # The length that a record would have at each byte. Looking it up is the only work for each record.
+        lengths = _lengths_everywhere(buffer, self.length).data
         sizes: list[int] = []
-        add, at, last, fault = sizes.append, 0, len(buffer) - head.size, None
-        while at <= last:
-            size = unpack(buffer, at)[0] + extra
-            if not smallest <= size <= largest:
+        at, last, fault = 0, len(lengths), None
+        while at < last:
+            size = lengths[at] + extra
+            if size < smallest or size > largest:
                 fault = f"the record at offset {self.offset + at} has length {size}, outside {smallest} to {largest}"
                 break
-            add(size)
+            sizes.append(size)
             at += size
         if at > len(buffer):
             sizes.pop()

@@ -370,7 +370,10 @@ def test_a_reused_context_never_lends_messages(tmp_path, marks, owners):
         (tmp_path / path).write_bytes(data)
     ropewalk("decode", "gpeh", *files, "--to", "sqlite", "--out", "db", cwd=tmp_path)
     with closing(sqlite3.connect(tmp_path / "db")) as db:
-        query = "SELECT (julianday(time) - julianday('2026-03-14T23:45')) * 86400, imsi FROM gpeh_subscriber_messages WHERE event_id = 145"
+        query = (
+            "SELECT (julianday(time) - julianday('2026-03-14T23:45')) * 86400, imsi "
+            "FROM gpeh_subscriber_messages WHERE event_id = 145"
+        )
         found = sorted((round(at, 1), imsi) for at, imsi in db.execute(query))
     assert found == [(at, imsi) for at, imsi in owners.items() if imsi]
 

@@ -105,8 +105,8 @@ def test_trace_across_all_six_formats(demo, tshark, tmp_path):
         == entries[3:7]
     )
     assert rows_of(ropewalk(*command, "--json", "--limit", 2)) == entries[-2:]
-    full = rows_of(ropewalk(*command, "--json", "--decode", "--until", entries[9]["time"]))
-    assert "00010100000040f2" in json.dumps(full[9]["tree"])
+    full = rows_of(ropewalk(*command, "--json", "--decode", "--until", entries[12]["time"]))
+    assert "00010100000040f2" in json.dumps(next(each["tree"] for each in full if "CommonID" in each["title"]))
     assert ropewalk(*command, "--pcapng", tmp_path / "a").returncode == 0
     assert len(tshark(tmp_path / "a", "frame.number")) == len(entries)
     nobody = ropewalk("trace", "' OR 1 --", "-c", folder / "ropewalk.yaml")

@@ -4,13 +4,14 @@ from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from ropewalk import arrays
 from ropewalk.arrays import Bytes, Ints, Mask
 
 _WORD = 57
 """Bits that a 64-bit load is sure to hold, wherever in its first byte it starts."""
+_NEAR = 8192
 
 
 class Cursor:
@@ -25,7 +26,8 @@ class Cursor:
         # Fields of fixed width add to `_ahead` and share one loaded word, so they cost no pass over the positions.
         self._ahead = 0
         self._word: NDArray[np.uint64] | None = None
-        self._word_at = 0
+        self._word_at = self._word_end = 0
+        self._near: Bytes | None = None
         self.size: NDArray[Any] = np.zeros(len(at), np.int64)
         """The latest count of bytes that was read."""
 
@@ -42,7 +44,13 @@ class Cursor:
         return self._aligned and not self._ahead % 8
 
     def move(self, at: Ints, aligned: bool) -> None:
-        self._at, self._aligned, self._ahead, self._word = at, aligned, 0, None
+        self._at, self._aligned, self._ahead = at, aligned, 0
+        self._word = self._near = None
+
+    def expect(self, bits: int) -> None:
+        """Says that fields of fixed width follow. They are fetched together, which spares cache misses."""
+        if self._aligned and self._near is None and 2 * _WORD < bits <= _NEAR:
+            self._near = arrays.rows_at(self.buffer, self._at >> 3, (self._ahead + bits) // 8 + 8)
 
     def skip(self, bits: int) -> None:
         self._ahead += bits
@@ -69,22 +77,38 @@ class Cursor:
         at[chosen] = part.at
         self.move(at, self.aligned and part.aligned)
 
-    def bits(self, count: int) -> NDArray[np.uint64]:
-        """Reads up to 64 bits of each record, top bit first."""
-        if count > _WORD:
-            return (self.bits(count - 32) << np.uint64(32)) | self.bits(32)
-        used = self._ahead - self._word_at
-        if self._word is None or used + count > _WORD:
-            at = self.at
-            word = arrays.rows_at(self.buffer, at >> 3, 8).view(np.uint64).reshape(-1).byteswap(inplace=True)
-            self._word = word if self.aligned else word << (at & 7).view(np.uint64)
-            self._word_at, used = self._ahead, 0
+    def _load(self) -> NDArray[np.uint64]:
+        byte, near = self._ahead >> 3, self._near
+        if near is not None and byte + 8 <= near.shape[1]:
+            self._word_at, self._word_end = 8 * byte, 8 * byte + 64
+            return near[:, byte : byte + 8].view(">u8")[:, 0].astype(np.uint64)
+        at = self.at
+        word = arrays.rows_at(self.buffer, at >> 3, 8).view(np.uint64).reshape(-1).byteswap(inplace=True)
+        self._word_at, self._word_end = self._ahead, self._ahead + _WORD
+        return word if self.aligned else word << (at & 7).view(np.uint64)
+
+    def _advance(self, count: int) -> tuple[NDArray[np.uint64], int]:
+        """A word of each record that holds its next bits, and how many bits of the word come after them."""
+        if self._word is None or self._ahead + count > self._word_end:
+            self._word = self._load()
         self._ahead += count
-        return (self._word >> np.uint64(64 - used - count)) & np.uint64((1 << count) - 1)
+        return self._word, 64 - self._ahead + self._word_at
+
+    def bits(self, count: int, dtype: DTypeLike = np.uint64) -> NDArray[Any]:
+        """Reads up to 64 bits of each record, top bit first, as an unsigned type that holds them."""
+        if count > _WORD:
+            high: NDArray[Any] = self.bits(count - 32) << 32
+            high |= self.bits(32)
+            return high
+        word, after = self._advance(count)
+        values: NDArray[Any] = (word >> after).astype(dtype, copy=False)
+        values &= (1 << count) - 1
+        return values
 
     def flag(self) -> Mask:
         """Reads one bit, and says where it is 0."""
-        clear: Mask = self.bits(1) == 0
+        word, after = self._advance(1)
+        clear: Mask = (word & (1 << after)) == 0
         return clear
 
     def matrix(self, size: int) -> Bytes:

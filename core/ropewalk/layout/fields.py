@@ -195,7 +195,7 @@ class Int(Field):
         cursor.move(at + present * (self.bits + self.valid), False)
 
     def read_body(self, cursor: Cursor, out: Columns | None, valid: Mask | None) -> None:
-        raw: NDArray[Any] = cursor.bits(self.bits)
+        raw = cursor.bits(self.bits, np.uint64 if self.little or self.signed or self.is_size else self.dtype)
         if self.little:
             raw = raw.byteswap() >> np.uint64(64 - self.bits)
         if self.signed:
@@ -208,7 +208,10 @@ class Int(Field):
     def _emit(self, raw: NDArray[Any], out: Columns, valid: Mask | None) -> None:
         if self.null is not None:
             valid = raw != self.null if valid is None else valid & (raw != self.null)
-        out[self.name] = arrays.with_nulls(self.meaning.read(raw), valid)
+        if self.kind is None and valid is not None:
+            out[self.name] = arrays.nullable(raw, valid)
+        else:
+            out[self.name] = arrays.with_nulls(self.meaning.read(raw), valid)
 
     def write_body(self, pen: Pen, values: Values) -> None:
         raw = values.get(self.name, np.full(len(pen), None))

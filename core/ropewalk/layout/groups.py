@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from itertools import groupby
+from itertools import groupby, takewhile
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ class Group(Field):
         runs = [list(run) for _, run in groupby(self.members, lambda member: member.plain_bytes > 0)]
         self._runs = [(sum(member.plain_bytes for member in run), run) for run in runs]
         widths = [member.bits_on_wire() for member in self.members]
+        self._leading_bits = sum(width or 0 for width in takewhile(lambda width: width is not None, widths))
         self._bits = None if None in widths else sum(width or 0 for width in widths)
 
     def columns(self) -> list[pa.Field]:
@@ -44,6 +45,8 @@ class Group(Field):
         return sum(member.least_bits() for member in self.members)
 
     def read_body(self, cursor: Cursor, out: Columns | None, valid: Mask | None) -> None:
+        if out is not None and not all(size for size, _ in self._runs):
+            cursor.expect(self._leading_bits)
         for size, members in self._runs:
             if size and out is None:
                 cursor.skip(8 * size)

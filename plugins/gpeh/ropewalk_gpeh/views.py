@@ -62,6 +62,7 @@ def subscriber_rows(tables: Mapping[str, Sequence[str]]) -> dict[str, str | None
                 and {"ue_context", "rnc_module_id", "imsi"} <= set(columns)
             ):
                 queries[table] = (
-                    f"SELECT * FROM {quoted(table)} WHERE imsi = :imsi UNION ALL {_within_windows(table, windows, 't.*')}"
+                    f"SELECT * FROM {quoted(table)} WHERE imsi = :imsi "
+                    f"UNION ALL {_within_windows(table, windows, 't.*')}"
                 )
     return queries
