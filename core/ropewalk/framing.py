@@ -106,7 +106,8 @@ class Framer:
 
 
 def _lengths_everywhere(buffer: bytes, notation: str) -> NDArray[Any]:
-    order, code = notation[0].replace("!", ">"), notation.rstrip("x0123456789")[-1]
+    code = notation.rstrip("x0123456789")[-1]
+    order = {"<": "<", ">": ">", "!": ">"}.get(notation[0], "=")
     size, skipped = struct.calcsize(order + code), struct.calcsize(notation[: notation.index(code)])
     count = len(buffer) - struct.calcsize(notation) + 1
     if count < 1:

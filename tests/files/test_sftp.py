@@ -101,6 +101,17 @@ def test_it_backs_off_and_then_fetches_each_file_once(appliance, node):
     assert not list(box.state_dir.glob("sftp/node/spool/*"))
 
 
+def test_a_pinned_key_of_another_type_and_a_name_that_is_not_utf8(appliance, node, tool):
+    subprocess.run([tool("ssh-keygen"), "-q", "-t", "rsa", "-N", "", "-f", node.folder / "rsa"], check=True)
+    with (node.folder / "config").open("a") as config:
+        config.write(f"HostKey {node.folder / 'rsa'}\n")
+    node.put(os.fsdecode(b"caf\xe9"), framed("b"))
+    node.put("good", framed("a"))
+    box = appliance(["sftp", "words"], node.start().source(host_key=(node.folder / "rsa.pub").read_text())).start()
+    wait_until(lambda: stored(box) == ["a"], what=lambda: box.log)
+    assert "its name is not UTF-8" in box.log
+
+
 def test_delete_spares_a_damaged_file_whose_whole_copy_adds_the_rest(appliance, node):
     (node.folder / "known").write_text(f"[127.0.0.1]:{node.port} {node.key}\n")
     whole = framed(*(f"word {number}" for number in range(2000)))

@@ -305,7 +305,7 @@ def test_any_order_of_arrival_across_restarts_and_what_is_missing(rnc):
     assert missing() == [(0, "the end of Mp4 (cut)")]
     drop(box, {name(4): last})
     assert missing() == [(1, None)]
-    assert [(row["node"], row["rnc_module_id"]) for row in box.rows("gpeh_message")] == [("Label", 4)] * 3
+    assert [(row["node"], row["rnc_module_id"]) for row in box.rows("gpeh_message")] == [("RNC01", 4)] * 3
 
 
 def test_a_main_file_that_never_comes(rnc):
@@ -343,6 +343,10 @@ def test_replay_writes_each_undefined_event_to_its_table_once(rnc, tmp_path):
         ([identified(A, at=10), identified(A, at=30)], {29: A, 31: A}),
         ([identified(A, at=10), request(at=20)], {19: A, 21: None}),
         ([request(at=5), event(456, at=6), identified(B, at=10)], {5.5: None, 9: None, 11: B}),
+        ([identified(A, at=10), event(438, at=20)], {20.5: A, 21.5: None}),
+        ([identified(A, at=10), event(438, at=20), request(at=20.2)], {20.1: A, 20.5: None}),
+        ([identified(A, at=10), identified("f" * 15, at=300)], {200: A, 301: None}),
+        ([request(at=1), event(444, at=3, context=None), identified(B, at=21)], {2: None, 22: B}),
         ([identified(A, at=10), event(444, at=20, context=None)], {19: A, 50: None}),
         (
             [identified(A, at=10), identified(B, at=11, module=5), identified(B, at=12, context=1)],
@@ -356,6 +360,10 @@ def test_replay_writes_each_undefined_event_to_its_table_once(rnc, tmp_path):
         "again",
         "stranger",
         "failed setup",
+        "teardown",
+        "teardown and start",
+        "no imsi",
+        "gap before",
         "gap",
         "other contexts and a missing period",
     ],
@@ -376,6 +384,19 @@ def test_a_reused_context_never_lends_messages(tmp_path, marks, owners):
         )
         found = sorted((round(at, 1), imsi) for at, imsi in db.execute(query))
     assert found == [(at, imsi) for at, imsi in owners.items() if imsi]
+
+
+@pytest.mark.parametrize(
+    ("ending", "owners"), [(footer(), [A]), (b"", []), (None, [])], ids=["whole", "cut", "missing"]
+)
+def test_a_window_ends_with_an_incomplete_period(tmp_path, ending, owners):
+    files = {name(0): main_file(2), name(1): identified(A, at=10) + message(at=920) + footer()}
+    files |= {} if ending is None else {name(2): message(at=5, context=1) + ending}
+    for path, data in files.items():
+        (tmp_path / path).write_bytes(data)
+    ropewalk("decode", "gpeh", *files, "--to", "sqlite", "--out", "db", cwd=tmp_path)
+    with closing(sqlite3.connect(tmp_path / "db")) as db:
+        assert [imsi for (imsi,) in db.execute("SELECT imsi FROM gpeh_subscriber_messages")] == owners
 
 
 def test_releases_by_cell(rnc):

@@ -47,7 +47,7 @@ class Events:
 
     def _columns(self, reading: Reading, *, defined: bool = False) -> dict[str, Any]:
         records, columns = reading.records, dict(reading.columns)
-        columns["time"] = rop.times(records, layout.CLOCK.read(records).columns if defined else columns)
+        columns["time"] = rop.times(records, layout.CLOCK.read(records).columns if defined else columns, self._out)
         columns["node"] = records.texts(lambda chunk: chunk.piece.context["node"])
         if "imsi" not in columns and any(chunk.piece.context.get("imsi") for chunk in records.chunks):
             # A UETR follows one subscriber, but holds what concerns no handset too.
@@ -171,5 +171,7 @@ class Events:
         if defined_imsis is not None:
             imsis = pc.coalesce(defined_imsis.filter(np.isin(records.start, reading.records.start)), imsis)
             later = ~likely & arrays.is_valid(imsis)
-        self._marks("imsi", reading.records, columns | {"imsi": imsis}, likely)
+        # An event that names nobody still says that the context is no longer its last subscriber's.
+        nobody = pc.equal(guessed, "").fill_null(True).to_numpy(zero_copy_only=False) & ~later
+        self._marks("imsi", reading.records, columns | {"imsi": imsis}, likely | nobody)
         self._marks("imsi", reading.records, columns | {"imsi": imsis}, later, lasting=False)

@@ -27,7 +27,7 @@ class FileName:
         node = re.search(r"(?:MeContext|ManagedElement)=(.+?)(?:,|_rnc_|_gpeh|_uetr|_ctr|$)", name) or re.search(
             r"SubNetwork=([^,]+?)_rnc_", name
         )
-        number = re.search(r"_Mp(\d+)", name, re.IGNORECASE)
+        number = re.search(r".*_Mp(\d+)", name, re.IGNORECASE)
         # On the node, each module keeps its subfile in a folder of its own, such as p001400.
         owner = node[1] if node else re.sub(r"(^|/)p\d{6}(/.*)?$", "", folder)
         return cls(

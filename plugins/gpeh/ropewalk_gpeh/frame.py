@@ -29,7 +29,10 @@ def main_file_key(name: FileName) -> str:
 
 
 def _version_by_content(records: Records) -> str:
-    """The format in which more events end where their message does. With no messages, the later one."""
+    """The format in which more events end where their message does.
+
+    With no messages, the module tells: the 6 bits that hold it in 7-1 are the top ones of 23 in 7-2.
+    """
     events = records[records.byte(2) == layout.EVENT]
 
     def fitting(version: str) -> int:
@@ -39,7 +42,8 @@ def _version_by_content(records: Records) -> str:
             ((stated > 0) & (stated == arrays.parts_of(reading.columns["payload"])[2]) & (reading.unread < 32)).sum()
         )
 
-    return max(("7-2", "7-1"), key=fitting)
+    short = arrays.numbers_of(layout.undefined(layout.module_bits("7-1")).read(events).columns["rnc_module_id"])
+    return max(("7-1", "7-2") if short.any() else ("7-2", "7-1"), key=fitting)
 
 
 class GpehFramer(rop.RopFramer):
@@ -104,7 +108,7 @@ class GpehFramer(rop.RopFramer):
         )
         return {
             "start": start,
-            "node": fields["user_label"] or fields["logical_name"] or self._name.node or self._options.node,
+            "node": self._name.node or fields["user_label"] or fields["logical_name"] or self._options.node,
             "format": fields["format_version"],
             "revision": fields["information_version"],
             "warning": "a GPEH file's name and header disagree on the time; the header is trusted" if differs else None,
@@ -122,11 +126,19 @@ class GpehFramer(rop.RopFramer):
             "guessed": True,
         }
 
+    def _coverage(self) -> list[str]:
+        """The marks that tell whether all of a period is there. A UETR sees too little to count."""
+        whole = self.ending == "footer" and not self.broken
+        if not self._has_header:
+            return ["period", "whole"] if whole else ["period"] + ["wanted"] * self._context.get("guessed", False)
+        return [] if self._imsis else ["period"] + ["wanted"] * (self._links + (not whole))
+
     def closing(self) -> Iterator[Piece]:
         yield from super().closing()
         if self._context:
             about = {"time": 1000 * self._context["start"], "node": self._context["node"]}
-            yield Piece.note(layout.MARKS, mark="period", **about)
+            for mark in self._coverage():
+                yield Piece.note(layout.MARKS, mark=mark, **about)
             yield Piece.note(
                 layout.FILE,
                 period=self._period,

@@ -29,7 +29,9 @@ _RELEASES = f"""
            sum(event_id = {ABNORMAL_RELEASE}) AS abnormal, sum(event_id = {NORMAL_RELEASE}) AS normal,
            sum(event_id = {FAILED_SETUP}) AS failed_setups,
            round(100.0 * sum(event_id = {ABNORMAL_RELEASE}) / sum(event_id <> {FAILED_SETUP}), 2) AS drop_percent
-    FROM {MARKS.name} WHERE mark = 'release' GROUP BY hour, node, rnc_id_1, c_id_1"""
+    FROM (SELECT DISTINCT time, node, rnc_module_id, ue_context, event_id, rnc_id_1, c_id_1
+          FROM {MARKS.name} WHERE mark = 'release')
+    GROUP BY hour, node, rnc_id_1, c_id_1"""
 
 
 def _within_windows(table: str, windows: str, columns: str) -> str:
@@ -61,8 +63,10 @@ def subscriber_rows(tables: Mapping[str, Sequence[str]]) -> dict[str, str | None
                 and table != MARKS.name
                 and {"ue_context", "rnc_module_id", "imsi"} <= set(columns)
             ):
+                own = f"SELECT * FROM {quoted(table)} WHERE imsi = :imsi"
+                # Several scanners may each have recorded the same event.
+                alike = "time, node, rnc_module_id, ue_context, event_id" + ", payload" * ("payload" in columns)
                 queries[table] = (
-                    f"SELECT * FROM {quoted(table)} WHERE imsi = :imsi "
-                    f"UNION ALL {_within_windows(table, windows, 't.*')}"
+                    f"SELECT * FROM ({own} UNION ALL {_within_windows(table, windows, 't.*')}) GROUP BY {alike}"
                 )
     return queries

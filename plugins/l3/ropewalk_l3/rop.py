@@ -90,6 +90,8 @@ def kind_of_file(start: bytes) -> str:
         return "gpeh" if size < 424 and re.fullmatch(rb"[ \0]*\d+ *- *\d+[ \0]*", start[3:8]) else "ue-trace"
     if (type == 4 and size % 4 == 3) or (type, size) in ((7, 10), (6, 9), (6, 10), (6, 11), (6, 12)):
         return "gpeh"
+    if type is not None and type > 8 and 3 <= size < len(start) and start[size + 2 : size + 3] in (b"\4", b"\7"):
+        return kind_of_file(start[size:])  # A subfile may begin with a record of an unknown type.
     if type in (0, 4) and size >= 12 and not size % 4:
         return "an EBM stream or log; use the format ebm"
     if start[:4] in (b"\0\0\0\3", b"\0\0\0\4") or start[:2] in (b"\2\5", b"\2\6"):
@@ -99,6 +101,7 @@ def kind_of_file(start: bytes) -> str:
     return "XML" if start.lstrip(b"\xef\xbb\xbf\r\n ")[:1] == b"<" else "of no format that is known"
 
 
+_LAST_ON_CLOCK = {"hour": 24, "minute": 59, "second": 60, "millisecond": 1000}
 _OTHER = {
     "gpeh": "a GPEH, UETR or CTR file; use the format gpeh",
     "ue-trace": "a UE trace file; use the format ue-trace",
@@ -144,9 +147,15 @@ def common_columns(records: Records) -> dict[str, pa.Array | Ints]:
     return {"node": records.texts(lambda chunk: chunk.piece.context["node"]), "time": start}
 
 
-def times(records: Records, columns: dict[str, pa.Array]) -> Ints:
+def times(records: Records, columns: dict[str, pa.Array], out: Output) -> Ints:
     """Takes the time of day out of the columns, and dates it by its period, over whose edges it may spill."""
-    time_of_day = day_time(*(columns.pop(name) for name in ("hour", "minute", "second", "millisecond")))
+    parts = [columns.pop(name) for name in _LAST_ON_CLOCK]
+    if impossible := np.any(
+        [part.to_numpy() > last for part, last in zip(parts, _LAST_ON_CLOCK.values(), strict=True)], axis=0
+    ).sum():
+        out.count("impossible_times", impossible)
+        out.warn("some records have a time of day that does not exist; its parts are added up as they stand")
+    time_of_day = day_time(*parts)
     shift = records.numbers(lambda chunk: 1000 * chunk.piece.context.get("utc_offset", 0))
     dated: Ints = nearest_day(time_of_day - shift, records.numbers(lambda chunk: 1000 * chunk.piece.context["start"]))
     return dated
@@ -156,7 +165,7 @@ def decode_plain(layout: Layout, table: Table, records: Records, out: Output) ->
     """For a record whose row is its fields, its node and its time."""
     reading = out.read(layout, records)
     columns = reading.columns
-    own = {"time": times(reading.records, columns)} if "hour" in columns else {}
+    own = {"time": times(reading.records, columns, out)} if "hour" in columns else {}
     out.rows(table, reading.records, common_columns(reading.records) | columns | own)
 
 

@@ -5,11 +5,13 @@ import hashlib
 import logging
 import posixpath
 import stat
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import paramiko
+from paramiko.ssh_exception import IncompatiblePeer
 
 from ropewalk.api import Signature, Unavailable
 from ropewalk_sftp.options import SftpOptions
@@ -28,9 +30,26 @@ class _Pinned(paramiko.MissingHostKeyPolicy):
     def missing_host_key(self, client: paramiko.SSHClient, hostname: str, key: paramiko.PKey) -> None:
         fingerprint = "SHA256:" + base64.b64encode(hashlib.sha256(key.asbytes()).digest()).decode().rstrip("=")
         if not self._words & {fingerprint, key.get_base64().rstrip("=")}:
-            raise paramiko.SSHException(
-                f"its {key.get_name()} host key {fingerprint} is not in host_key or known_hosts"
-            )
+            raise _Unknown(key.get_name(), fingerprint)
+
+
+class _Unknown(paramiko.SSHException):
+    def __init__(self, type: str, fingerprint: str) -> None:
+        super().__init__(f"its {type} host key {fingerprint} is not in host_key or known_hosts")
+        self.algorithms = [type, "rsa-sha2-256", "rsa-sha2-512"] if type == "ssh-rsa" else [type]
+
+
+class _Lenient(paramiko.Message):
+    """Gives a name that is not UTF-8 with U+FFFD in it, where paramiko would fail the whole listing."""
+
+    def get_text(self) -> str:
+        return self.get_string().decode(errors="replace")
+
+
+class _Client(paramiko.SFTPClient):
+    def _request(self, *arguments: Any) -> tuple[int, paramiko.Message]:
+        type, message = super()._request(*arguments)  # type: ignore[misc]
+        return type, _Lenient(message.get_remainder())
 
 
 def signature_of(attributes: paramiko.SFTPAttributes) -> Signature:
@@ -53,6 +72,19 @@ class Remote:
         return bool(self._sftp and transport and transport.is_active())
 
     def _connect(self) -> paramiko.SFTPClient:
+        """A node has a host key of each type and offers one, so the others are asked for in turn."""
+        refused: list[_Unknown] = []
+        while True:
+            try:
+                return self._log_in([algorithm for each in refused for algorithm in each.algorithms])
+            except _Unknown as error:
+                refused.append(error)
+            except IncompatiblePeer:
+                if refused:
+                    raise refused[0] from None
+                raise
+
+    def _log_in(self, unwanted_keys: list[str]) -> paramiko.SFTPClient:
         options = self._options
         self.close()
         self._client = client = paramiko.SSHClient()
@@ -72,13 +104,20 @@ class Remote:
             banner_timeout=options.timeout,
             auth_timeout=options.timeout,
             channel_timeout=options.timeout,
+            disabled_algorithms={"keys": unwanted_keys},
         )
         transport = client.get_transport()
         assert transport
         channel = transport.open_session(timeout=options.timeout)
         channel.settimeout(options.timeout)
-        channel.invoke_subsystem("sftp")
-        return paramiko.SFTPClient(channel)
+        # This one request heeds no timeout.
+        watch = threading.Timer(options.timeout, transport.close)
+        watch.start()
+        try:
+            channel.invoke_subsystem("sftp")
+        finally:
+            watch.cancel()
+        return _Client(channel)
 
     @contextmanager
     def _session(self) -> Iterator[paramiko.SFTPClient]:
@@ -103,7 +142,7 @@ class Remote:
                 folder, depth = folders.pop()
                 try:
                     entries = sftp.listdir_attr(folder)
-                except (FileNotFoundError, PermissionError, UnicodeDecodeError) as error:
+                except (FileNotFoundError, PermissionError) as error:
                     if not depth and len(options.path) == 1:
                         raise OSError(f"cannot list {folder} on {options.host}: {error}") from None
                     warn(f"cannot list {folder}: {error}")
@@ -114,7 +153,9 @@ class Remote:
                     each for each in entries if "/" not in each.filename and each.filename not in (".", "..")
                 ):
                     path = posixpath.join(folder, entry.filename)
-                    if stat.S_ISDIR(entry.st_mode or 0):
+                    if "\ufffd" in entry.filename:
+                        warn(f"{path} is left out, since its name is not UTF-8")
+                    elif stat.S_ISDIR(entry.st_mode or 0):
                         folders += [(path, depth + 1)] * (
                             depth < _MAX_DEPTH and not options.is_temporary(entry.filename)
                         )

@@ -31,14 +31,14 @@ def _about(records: Records) -> dict[str, Any]:
     return rop.common_columns(records) | {"trace_id": ids.take(records.chunk)}
 
 
-def _tied(reading: Reading) -> dict[str, Any]:
+def _tied(reading: Reading, out: Output) -> dict[str, Any]:
     """A record belongs to the one who is traced, unless its identifiers say that it concerns no handset."""
     records, columns = reading.records, reading.columns
     own = arrays.is_valid(columns["identifier_a"]) & arrays.is_valid(columns["identifier_b"])
     subject = {
         each.name: arrays.with_nulls(records.texts(partial(_subject, each.name)), own) for each in layout.SUBJECT
     }
-    return _about(records) | subject | {"time": rop.times(records, columns)} | columns
+    return _about(records) | subject | {"time": rop.times(records, columns, out)} | columns
 
 
 class UeTraceFormat(Format):
@@ -69,7 +69,7 @@ class UeTraceFormat(Format):
                     self._decode_messages(context["protocols"], messages, out)
             elif type == layout.CONNECTION:
                 reading = out.read(layout.CONNECTION_LAYOUT, alike)
-                out.rows(layout.CONNECTIONS, reading.records, _tied(reading))
+                out.rows(layout.CONNECTIONS, reading.records, _tied(reading, out))
             elif type == rop.HEADER:
                 rows = [header_fields(record) for record in alike]
                 out.rows(layout.HEADERS, alike, _about(alike) | {name: [row[name] for row in rows] for name in rows[0]})
@@ -86,7 +86,7 @@ class UeTraceFormat(Format):
 
     def _decode_messages(self, protocols: Mapping[int, str], records: Records, out: Output) -> None:
         reading = out.read(layout.MESSAGE_LAYOUT, records, "its message")
-        columns = _tied(reading)
+        columns = _tied(reading, out)
         columns["protocol"] = kinds.Names(protocols).read(columns["protocol"].to_numpy())
         table = layout.DECODED_MESSAGES if self.options.l3 else layout.MESSAGES
         out.rows(table, reading.records, columns | (l3_columns(columns) if self.options.l3 else {}))
