@@ -8,6 +8,7 @@ from setuptools import find_packages, setup
 
 DEVELOPMENT = [
     "build",
+    "duckdb",
     "hypothesis",
     "import-linter",
     "mypy",

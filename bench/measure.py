@@ -8,6 +8,8 @@ import time
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+import psycopg
+
 from ropewalk.chunks import Chunk
 from ropewalk.decoding import Decoder
 from ropewalk.delivery.courier import MAX_BATCH
@@ -93,6 +95,24 @@ def bare_insert(path):
                 with db:
                     db.executemany(f'INSERT INTO "{name}" VALUES ({",".join("?" * len(rows[0]))})', rows)
                 seconds += time.perf_counter() - began
+    return seconds
+
+
+def bare_copy(url):
+    """Seconds that COPY takes for the rows of this database, with their text ready, into tables with the same key."""
+    seconds = 0
+    with psycopg.connect(url, autocommit=True) as db:
+        for (table,) in db.execute("SELECT DISTINCT tbl FROM _ropewalk_columns").fetchall():
+            with db.cursor().copy(f'COPY "{table}" TO STDOUT') as copy:
+                lines = list(map(bytes, copy))
+            blocks = [b"".join(lines[at : at + 10_000]) for at in range(0, len(lines), 10_000)]
+            db.execute(f'CREATE TABLE bare (LIKE "{table}" INCLUDING ALL)')
+            began = time.perf_counter()
+            with db.cursor().copy("COPY bare FROM STDIN") as copy:
+                for block in blocks:
+                    copy.write(block)
+            seconds += time.perf_counter() - began
+            db.execute(f'DROP TABLE bare, "{table}"')
     return seconds
 
 

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from tabulate import tabulate
 
-from measure import bare_insert, best_cpu_seconds, running, through, to_arrow
+from measure import bare_copy, bare_insert, best_cpu_seconds, running, through, to_arrow
+from servers import POSTGRES_FOLDERS, Postgres
 
 
 def all_cases():
@@ -34,6 +35,18 @@ def to_sqlite(case):
         return journalled, stored, bare_insert(box.state_dir / "records.db")
 
 
+def to_parquet(case):
+    with running(case, {"lake": {"type": "parquet", "path": "lake", "roll_age": "500ms"}}) as box:
+        return through(case, box)
+
+
+def to_postgres(case, server):
+    url = server.database()
+    with running(case, {"pg": {"type": "postgres", "url": url}}) as box:
+        _, stored = through(case, box)
+    return stored, bare_copy(url)
+
+
 def measured(case, steps, runs):
     def rate(seconds):
         return f"{case.count / seconds / 1000:,.0f}"
@@ -51,14 +64,20 @@ def measured(case, steps, runs):
         journalled, stored, bare = best_of(runs, lambda: to_sqlite(case))
         row |= {"with a sink": rate(journalled), "bare insert": rate(bare), "to SQLite": rate(stored)}
         row["/ bare"] = f"{bare / stored:.2f}"
+    if "parquet" in steps:
+        row["to Parquet"] = rate(best_of(runs, lambda: to_parquet(case))[1])
+    if "postgres" in steps:
+        with Postgres(max(POSTGRES_FOLDERS) / "initdb") as server:
+            stored, bare = best_of(runs, lambda: to_postgres(case, server))
+        row |= {"bare COPY": rate(bare), "to PostgreSQL": rate(stored), "/ COPY": f"{bare / stored:.2f}"}
     return row
 
 
 def main():
-    cases, steps = all_cases(), ["decode", "journal", "sqlite"]
+    cases, steps = all_cases(), ["decode", "journal", "sqlite", "parquet"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("formats", nargs="*", metavar="FORMAT", help=f"the start of: {', '.join(cases)}")
-    parser.add_argument("--steps", default=",".join(steps))
+    parser.add_argument("--steps", default=",".join(steps), help="postgres is one more")
     parser.add_argument("--scale", type=float, default=1, help="multiplies the count of records")
     parser.add_argument("--runs", type=int, default=3)
     arguments = parser.parse_args()

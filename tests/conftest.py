@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 from ropewalk.testing import Appliance
+from servers import POSTGRES_FOLDERS, Kafka, Postgres
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100)
 settings.load_profile("seeded")
@@ -34,6 +35,18 @@ def tool():
         return found
 
     return find
+
+
+@pytest.fixture(scope="session")
+def postgres(tool):
+    with Postgres(tool("initdb", *POSTGRES_FOLDERS)) as server:
+        yield server
+
+
+@pytest.fixture
+def kafka():
+    with Kafka() as cluster:
+        yield cluster
 
 
 @pytest.fixture(scope="session")

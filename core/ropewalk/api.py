@@ -42,7 +42,8 @@ from ropewalk.sinks.base import Overview, Reader, Sink, SinkContext, SinkOptions
 from ropewalk.sinks.columns import ColumnMap, family
 from ropewalk.sinks.files import FileOptions, FileSink, FileWriter
 from ropewalk.sinks.jsontext import json_column, json_lines, json_text
-from ropewalk.sinks.values import json_rows, sql_values
+from ropewalk.sinks.textfiles import TextOptions, TextSink
+from ropewalk.sinks.values import csv_lines, json_rows, plain_column, sql_values, with_wild_times_apart
 from ropewalk.sources import Source, SourceContext
 from ropewalk.stats import Stats
 from ropewalk.steps import Lane, Row, Step
@@ -127,6 +128,8 @@ __all__ = [
     "Stats",
     "Step",
     "Table",
+    "TextOptions",
+    "TextSink",
     "TlsOptions",
     "TrafficOptions",
     "Unavailable",
@@ -135,6 +138,7 @@ __all__ = [
     "arrays",
     "blocks",
     "column",
+    "csv_lines",
     "day_time",
     "definition_files",
     "family",
@@ -149,6 +153,7 @@ __all__ = [
     "kinds",
     "nearest_day",
     "note_of",
+    "plain_column",
     "quoted",
     "read_text",
     "read_xml",
@@ -161,5 +166,6 @@ __all__ = [
     "together",
     "transaction",
     "utc_seconds",
+    "with_wild_times_apart",
     "write_atomically",
 ]

@@ -54,6 +54,12 @@ def spread_all(columns: Mapping[str, pa.Array], rows: Ints, count: int) -> dict[
     return {name: pc.take(array, indices, boundscheck=False) for name, array in columns.items()}
 
 
+def lists_like(lists: pa.Array, items: pa.Array, type: pa.DataType | None = None) -> pa.Array:
+    """Lists of the same lengths, with other items."""
+    offsets = np.concatenate([[0], numbers_of(pc.list_value_length(lists)).cumsum()]).astype(np.int32)
+    return pa.ListArray.from_arrays(offsets, items, type, mask=lists.is_null() if lists.null_count else None)
+
+
 def numbers_of(array: pa.Array, missing: int = 0) -> Ints:
     """An integer column as signed 64-bit numbers."""
     values: NDArray[Any] = (array.cast(pa.int64(), safe=False).fill_null(missing)).to_numpy()

@@ -1,5 +1,6 @@
 """Raw records on their way: a piece leaves a framer, and becomes a chunk when the journal numbers it."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -110,10 +111,28 @@ class Chunk:
     received: int
     """Milliseconds since 1970."""
     piece: Piece
+    first_id: str | None = None
+    """The id that it was given by the collector that it comes from."""
+    via: str | None = None
+    """The source here that took it from there, and whose options decode it."""
+
+    def check(self) -> None:
+        """Raises `ValueError` unless a chunk from outside holds together."""
+        piece, texts = self.piece, (self.journal, self.source, self.format, self.origin, self.piece.reject or "")
+        if not (
+            all(isinstance(text, str) for text in texts)
+            and re.fullmatch(r"[0-9a-f]{15}-[0-9a-f]{10}", self.id)
+            and all(isinstance(number, int) and 0 <= number < 1 << 62 for number in (self.received, piece.offset))
+            and isinstance(piece.data, bytes)
+            and isinstance(piece.context, dict)
+            and piece.record_sizes().sum() == len(piece.data)
+            and len(piece.record_offsets()) == piece.count
+        ):
+            raise ValueError("the chunk's head does not fit its data")
 
     @property
     def id(self) -> str:
-        return f"{self.journal[-15:]}-{self.number:010x}"
+        return self.first_id or f"{self.journal[-15:]}-{self.number:010x}"
 
     def head(self) -> bytes:
         """Everything but the number and the data, as it is stored."""
@@ -134,6 +153,7 @@ class Chunk:
                 "reject": piece.reject,
                 "note": piece.is_note,
             }
+            | ({"first_id": self.first_id, "via": self.via} if self.first_id else {})
         )
 
     @classmethod
@@ -151,4 +171,5 @@ class Chunk:
             reject=kept["reject"],
             is_note=kept["note"],
         )
-        return cls(kept["journal"], number, kept["source"], kept["format"], kept["origin"], kept["received"], piece)
+        about = (kept["journal"], number, kept["source"], kept["format"], kept["origin"], kept["received"])
+        return cls(*about, piece, kept.get("first_id"), kept.get("via"))

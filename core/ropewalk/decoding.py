@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -63,7 +64,13 @@ class Decoded:
 
 
 class Decoder:
-    def __init__(self, format_for: Callable[[Chunk], Format], tables: TableFilter | None = None) -> None:
+    def __init__(
+        self,
+        format_for: Callable[[Chunk], Format],
+        tables: TableFilter | None = None,
+        shield: Callable[[Batch], Batch] = lambda batch: batch,
+    ) -> None:
+        self._shield = shield
         self._format_for = format_for
         self._tables = tables or TableFilter()
         self._warned: set[str] = set()
@@ -78,7 +85,7 @@ class Decoder:
     ) -> Decoded:
         """With `replay`, only those positions of each chunk. The `refused` chunks become rejects, for that reason."""
         out = Output()
-        groups: dict[tuple[str, str], list[Chunk]] = defaultdict(list)
+        groups: dict[tuple[str | None, str, str], list[Chunk]] = defaultdict(list)
         notes = []
         for chunk in chunks:
             if refused and chunk.id in refused:
@@ -88,7 +95,7 @@ class Decoder:
             elif chunk.piece.is_note:
                 notes.append(chunk)
             else:
-                groups[chunk.source, chunk.format].append(chunk)
+                groups[chunk.via, chunk.source, chunk.format].append(chunk)
         if notes:
             self._isolated(_decode_notes, Records.of(notes), out)
         for group in groups.values():
@@ -150,6 +157,7 @@ class Decoder:
                     decoded.batches.append(Batch(rows.table, batch, repeat))
         if REJECTS.name in self._tables and replay is None:
             decoded.batches += [Batch(REJECTS.name, _report(each), repeat) for each in out.rejects if each.reported]
+        decoded.batches = list(map(self._shield, decoded.batches))
         return decoded
 
 
@@ -169,6 +177,8 @@ def _chosen(chunks: Sequence[Chunk], positions: Mapping[str, Ints] | None) -> Re
 def _decode_notes(records: Records, out: Output) -> None:
     for context, notes in records.by_context():
         schema = pa.ipc.read_schema(pa.py_buffer(context["schema"]))
+        if not re.fullmatch(r"\w{1,230}", context["table"], re.ASCII):
+            raise ValueError("a note's table has no safe name")
         table = Table(context["table"], [own for own in schema if own.name not in ("source", "record_id")])
         rows = [unpack(data) for data in notes]
         if pa.types.is_timestamp(table.types["time"]) and table.types["time"].unit == "ms":

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import gevent
@@ -71,6 +72,21 @@ class SourceContext(Network):
         staged, self._checkpoints.staged = self._checkpoints.staged, {}
         return self._journal.append(chunks, staged)
 
+    def adopt(self, chunk: Chunk, *, remember: float = 0) -> Event:
+        """Like `append`, for another collector's chunk. It keeps its id and its source's name.
+
+        It is passed over if it has come within the last `remember` seconds.
+        """
+        stats = self.stats.peer(f"{chunk.source}@{chunk.journal[-8:]}")
+        if self.memory.get(key := f"adopted {chunk.id}"):
+            stats.count("duplicate_chunks")
+            return self.barrier()
+        if remember:
+            self.memory.put(key, True, keep=remember)
+        self._count(chunk.piece, chunk.origin, stats, self.clock.time())
+        staged, self._checkpoints.staged = self._checkpoints.staged, {}
+        return self._journal.append([replace(chunk, first_id=chunk.id, via=self.name)], staged)
+
     def barrier(self) -> Event:
         """Set when all that has been appended or put is durable."""
         return self.append("", Origin(""), [])
@@ -132,6 +148,11 @@ class Source:
     def format_names(cls, values: Mapping[str, Any], formats: Mapping[str, type[Format]]) -> Sequence[str]:
         """The formats that such a source carries, given its keys as written. Their options are its keys too."""
         return [str(values["format"]).lower()] if "format" in values else [cls.name]
+
+    @classmethod
+    def nested_formats(cls, options: Any) -> Mapping[str, Mapping[str, Any]]:
+        """For a source of many formats, whose keys might clash: the keys of each, from its own option `formats`."""
+        return {}
 
     def start(self) -> None:
         """Binds and spawns through `context`, and returns. The core stops all that was started there."""

@@ -63,7 +63,11 @@ def trace(
     }
     for each in formats:
         queries |= each.subscriber_rows(tables)
-    values = {"imsi": imsi.strip(), "since": _text(since or 0), "until": _text(1 << 62 if until is None else until + 1)}
+    values = {
+        "imsi": reader.stored_imsi(imsi.strip()),
+        "since": _text(since or 0),
+        "until": _text(1 << 62 if until is None else until + 1),
+    }
     found: dict[tuple[str, str], tuple[str, dict[str, Any]]] = {}
     for table, query in queries.items():
         if query:

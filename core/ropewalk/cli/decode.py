@@ -24,6 +24,7 @@ from ropewalk.framing import Memory, Origin
 from ropewalk.layout.text import to_text
 from ropewalk.registry import Registry
 from ropewalk.sinks.base import Sink, SinkContext
+from ropewalk.sinks.privacy import Privacy
 from ropewalk.unpacking import blocks
 
 log = logging.getLogger("ropewalk.decode")
@@ -91,7 +92,8 @@ def decode_files(
     if out and out.exists() and any(path != "-" and out.samefile(path) for path in files):
         raise RopewalkError(f"{out} is both read and written")
     sink = _sink(registry, to, out, sink_pairs)
-    decoder, memory, reasons = Decoder(lambda _: format, TableFilter(sink.options.tables)), Memory(), Counter[str]()
+    decoder = Decoder(lambda _: format, TableFilter(sink.options.tables), Privacy(sink.options))
+    memory, reasons = Memory(), Counter[str]()
     paths = format.in_order(list(dict.fromkeys(files))) or ["-"]
     total = sum(os.stat(path).st_size for path in paths) if all(map(os.path.isfile, paths)) else None
     # Rows on the same terminal would tear the bar.

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,6 +18,7 @@ from ropewalk.journal.writer import JournalOptions
 from ropewalk.options import Location, Options, Period
 from ropewalk.registry import Registry, did_you_mean, installed
 from ropewalk.sinks.base import Reader, Sink, SinkContext, SinkOptions
+from ropewalk.sinks.privacy import Privacy
 from ropewalk.sources import Source
 
 
@@ -109,6 +111,7 @@ class Config:
         """That sink's, or that of the first which has one."""
         for own, entry in self.sinks.items():
             if name in (None, own) and (reader := entry.type(entry.options, SinkContext(own, None)).reader()):
+                reader.stored_imsi = partial(Privacy(entry.options).stored, "imsi")
                 return reader
         raise RopewalkError(f"there is no sink {name + ' ' if name else ''}that can be queried; one of type sqlite can")
 
@@ -181,7 +184,12 @@ class Config:
             return checked(model, part, self.document.path.parent)
 
         options = share(source.Options)
-        self.sources[name] = SourceConfig(source, options, {each: share(model) for each, model in formats.items()})
+        chosen = {each: share(model) for each, model in formats.items()}
+        for each, part in source.nested_formats(options).items():
+            with self._at("sources", name, "formats", each):
+                format = self._known("format", each, self.registry.formats, "format")
+                chosen[format.name] = checked(format.Options, dict(part), self.document.path.parent)
+        self.sources[name] = SourceConfig(source, options, chosen)
 
     def _read_sink(self, name: str, values: dict[str, Any]) -> None:
         sink = self._known("type", values.pop("type", None), self.registry.sinks, "sink")

@@ -19,6 +19,7 @@ from ropewalk.delivery.holds import Held, Holds
 from ropewalk.errors import Unavailable, Unwritable, explain
 from ropewalk.journal.store import Store, Stored
 from ropewalk.sinks.base import Sink, SinkContext
+from ropewalk.sinks.privacy import Privacy
 
 MAX_BATCH = 4 << 20
 """Raw bytes in one write."""
@@ -60,7 +61,10 @@ class Courier:
         self._ahead: Future[tuple[list[Stored], Decoded]] | None = None
         self._holds = Holds(config.state_dir, name)
         tables = TableFilter(self._entry.options.tables)
-        self._decoder = Decoder(lambda chunk: config.format(chunk.source, chunk.format), tables)
+        self._decoder = Decoder(
+            lambda chunk: config.format(chunk.via or chunk.source, chunk.format), tables, Privacy(self._entry.options)
+        )
+        self._raw = False
         self._sink: Sink | None = None
         self._cursor = self._durable = Cursor(self._store.id, 0, 0)
         self._tally = Tally()
@@ -108,6 +112,7 @@ class Courier:
         journal = self._store.id
         context = SinkContext(self._name, journal, self._config.registry.views)
         self._sink = sink = self._entry.type(self._entry.options, context)
+        self._raw = sink.takes_chunks
         text = sink.open()
         text = text if sink.keeps_cursor else self._holds.cursor(journal)
         newest = self._store.newest()
@@ -149,6 +154,9 @@ class Courier:
                 self._tally.counters["expired_rejects"] += count
                 self._tell()
 
+    def _decode(self, chunks: Sequence[Chunk], **how: Any) -> Decoded:
+        return Decoded() if self._raw else self._decoder.decode(chunks, **how)
+
     def _alone(self, chunks: Sequence[Chunk]) -> int:
         """How many of these to take, so that a suspect is written with no other chunk."""
         first = next((at for at, chunk in enumerate(chunks) if chunk.id in self.suspects), len(chunks))
@@ -166,7 +174,7 @@ class Courier:
             piece = Piece(b"", reject=reason, context={"first_chunk": cursor.chunk + 1, "last_chunk": pruned.number})
             notice = Chunk(cursor.journal, pruned.number, "", "", "journal", int(1000 * time.time()), piece)
             cursor = replace(cursor, chunk=pruned.number, records=pruned.records, missed=cursor.missed + missed)
-            self._write([notice], self._decoder.decode([notice]), cursor)
+            self._write([notice], self._decode([notice]), cursor)
             return True
         if not stored:
             return False
@@ -175,7 +183,7 @@ class Courier:
         chunks = [each.chunk for each in stored]
         if decoded is None:
             self._report({"taking": [each.id for each in chunks]})
-            decoded = self._decoder.decode(chunks, refused=self.refused)
+            decoded = self._decode(chunks, refused=self.refused)
         if not self.suspects and self._store.newest().number > chunk:
             self._ahead = self._thread.submit(self._read_ahead, chunk)
         self._write(chunks, decoded, replace(cursor, chunk=chunk, records=records))
@@ -184,7 +192,7 @@ class Courier:
     def _read_ahead(self, after: int) -> tuple[list[Stored], Decoded]:
         """Runs in a thread while the sink writes, since both spend much of their time outside the interpreter."""
         stored = self._store_ahead.read(after, MAX_BATCH)
-        return stored, self._decoder.decode([each.chunk for each in stored])
+        return stored, self._decode([each.chunk for each in stored])
 
     def _take_ahead(self) -> tuple[list[Stored], Decoded] | None:
         """What was read ahead, if it is what comes next. After this, no decoder is running."""
@@ -214,7 +222,7 @@ class Courier:
             if "rows" not in request:
                 self._config.forget_formats()
             self._report({"taking": [each.id for each in chunks]})
-            decoded = self._decoder.decode(chunks, replay=replay, refused=self.refused, repeat=replay is None)
+            decoded = self._decode(chunks, replay=replay, refused=self.refused, repeat=replay is None)
             # Rows that are sent again are there already, so a sink that refuses them now has nothing to wait for.
             self._write(chunks, decoded, self._cursor, holding=replay is not None or chunks[0].id not in self.refused)
             self._flush(force=True)
@@ -235,11 +243,14 @@ class Courier:
             changes = [Held(chunk, decoded.pending.get(chunk.id, nothing)) for chunk in chunks]
             self._holds.plan(cursor.step, changes, time.time())
         try:
-            self._sink.write([] if self._unreportable.intersection(ids) else decoded.batches, cursor.text())
+            if self._raw:
+                self._sink.write_chunks(chunks, cursor.text())
+            else:
+                self._sink.write([] if self._unreportable.intersection(ids) else decoded.batches, cursor.text())
         except (Unavailable, OSError, MemoryError):
             raise
         except Exception as error:
-            if ids and self._blame(ids, error):
+            if ids and not self._raw and self._blame(ids, error):
                 raise Retry(explain(error)) from error
             raise
         self._cursor = cursor

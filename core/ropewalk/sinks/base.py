@@ -2,9 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
-from ropewalk.options import Many, Period
+from pydantic import model_validator
+
+from ropewalk.chunks import Chunk
+from ropewalk.options import Many, Period, Secret
 from ropewalk.options import Options as BaseOptions
 from ropewalk.tables import Batch
 
@@ -18,6 +21,28 @@ class SinkOptions(BaseOptions):
     """The journal stops holding chunks for this sink once they are this old. What it misses is counted."""
     stall_timeout: Period = 600
     """A worker that spends longer on one write is started again."""
+    drop_columns: Many[str] = ()
+    """Patterns for columns that it does not get, as `COLUMN` or `TABLE.COLUMN`. Raw bytes then go too."""
+    identities: Literal["keep", "hash", "drop"] = "keep"
+    """What becomes of IMSIs, IMEIs, MSISDNs, MACs and addresses. Unless they are kept, raw bytes go too."""
+    hash_key: Secret | None = None
+    """The key for `identities: hash`, of 16 characters or more."""
+
+    @model_validator(mode="after")
+    def _has_its_key(self) -> Self:
+        if self.identities == "hash" and len(self.hash_key or "") < 16:
+            raise ValueError("`identities: hash` needs a hash_key of 16 characters or more")
+        if self.hash_key and self.identities == "keep":
+            raise ValueError("hash_key has no effect without `identities: hash`")
+        return self
+
+    @property
+    def is_private(self) -> bool:
+        return bool(self.drop_columns) or self.identities != "keep"
+
+
+def _no_views(tables: Mapping[str, Sequence[str]]) -> Mapping[str, str]:
+    return {}
 
 
 @dataclass(frozen=True)
@@ -25,7 +50,7 @@ class SinkContext:
     name: str
     journal: str | None
     """The id of the journal that feeds the sink. None under `decode`, which writes once and needs no cursor."""
-    views: Callable[[Mapping[str, Sequence[str]]], Mapping[str, str]] = lambda tables: {}
+    views: Callable[[Mapping[str, Sequence[str]]], Mapping[str, str]] = _no_views
     """The SQLite views that the formats offer, given the tables and columns that exist."""
 
 
@@ -50,6 +75,15 @@ class Sink:
 
     def write(self, batches: Sequence[Batch], cursor: str) -> None:
         """Takes all the batches or none. There may be none at all, and only a new cursor."""
+        raise NotImplementedError
+
+    @property
+    def takes_chunks(self) -> bool:
+        """It gets raw chunks through `write_chunks`, and nothing is decoded for it."""
+        return False
+
+    def write_chunks(self, chunks: Sequence[Chunk], cursor: str) -> None:
+        """Like `write`."""
         raise NotImplementedError
 
     def flush(self, force: bool) -> bool:
@@ -78,6 +112,9 @@ class Sink:
 
 class Reader:
     """Read-only queries in SQLite's dialect. They raise `RopewalkError`."""
+
+    stored_imsi: Callable[[str], str] = staticmethod(str)
+    """What stands for an IMSI in this sink. The core sets it."""
 
     def tables(self) -> Mapping[str, Sequence[str]]:
         """The tables of records, with their columns."""

@@ -1,6 +1,6 @@
 """Follows a table's columns in a store: a new field adds one, and a field whose type changed gets a second."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import pyarrow as pa
 
@@ -28,16 +28,22 @@ def family(type: pa.DataType) -> str:
 class ColumnMap:
     """For one table, the stored column of each field and family."""
 
-    def __init__(self, known: Iterable[tuple[str, str, str]] = (), taken: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        known: Iterable[tuple[str, str, str]] = (),
+        taken: Iterable[str] = (),
+        kind: Callable[[pa.DataType], str] = family,
+    ) -> None:
         """`known` is what `added` gave earlier. `taken` are all the table's columns, whoever made them."""
-        self._columns = {(name, kind): stored for name, kind, stored in known}
+        self._kind = kind
+        self._columns = {(name, own): stored for name, own, stored in known}
         self._taken = {*taken, *self._columns.values()}
 
     def added(self, schema: pa.Schema) -> list[tuple[str, str, str]]:
         """Makes room for a schema, and returns the field, family and column of each that is new."""
         new = []
         for field in schema:
-            kind = family(field.type)
+            kind = self._kind(field.type)
             if (field.name, kind) not in self._columns:
                 stored = field.name
                 if stored in self._taken:
@@ -48,4 +54,4 @@ class ColumnMap:
         return new
 
     def stored(self, field: pa.Field) -> str:
-        return self._columns[field.name, family(field.type)]
+        return self._columns[field.name, self._kind(field.type)]

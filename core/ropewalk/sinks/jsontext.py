@@ -60,9 +60,8 @@ def json_column(field: pa.Field, array: pa.Array) -> pa.Array:
             json_objects(zip(type, array.flatten(), strict=True), len(array)), arrays.is_valid(array)
         )
     elif pa.types.is_list(type) or pa.types.is_large_list(type):
-        offsets = np.concatenate([[0], arrays.numbers_of(pc.list_value_length(array)).cumsum()]).astype(np.int32)
-        lists = pa.ListArray.from_arrays(offsets, json_column(type.value_field, array.flatten()))
-        texts = arrays.with_nulls(_joined("[", pc.binary_join(lists, ","), "]"), arrays.is_valid(array))
+        lists = arrays.lists_like(array, json_column(type.value_field, array.flatten()))
+        texts = _joined("[", pc.binary_join(lists, ","), "]")
     elif pa.types.is_integer(type) or pa.types.is_boolean(type):
         texts = array.cast(pa.string())
     elif pa.types.is_string(type):

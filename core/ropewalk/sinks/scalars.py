@@ -28,6 +28,12 @@ def with_none(values: Objects, array: pa.Array) -> Objects:
     return values
 
 
+def wild_times(field: pa.Field, raw: arrays.Ints) -> Mask:
+    seconds = raw // _PER_SECOND[field.type.unit]
+    wild: Mask = (seconds < (0 if note_of(field, "unsigned") else _FIRST_SECOND)) | (seconds > _LAST_SECOND)
+    return wild
+
+
 def time_column(field: pa.Field, array: pa.Array, *, fixed_width: bool) -> tuple[pa.Array, pa.Array, Mask]:
     """The text of each distinct time, each row's place among those, and which of them are only an integer.
 
@@ -35,9 +41,7 @@ def time_column(field: pa.Field, array: pa.Array, *, fixed_width: bool) -> tuple
     """
     distinct = array.cast(pa.int64()).dictionary_encode()
     raw, unit = distinct.dictionary.to_numpy(), array.type.unit
-    unsigned = bool(note_of(field, "unsigned"))
-    seconds = raw // _PER_SECOND[unit]
-    wild = (seconds < (0 if unsigned else _FIRST_SECOND)) | (seconds > _LAST_SECOND)
+    unsigned, wild = bool(note_of(field, "unsigned")), wild_times(field, raw)
     shown = pa.timestamp("ms" if unit == "s" else unit)
     texts = arrays.primitive(np.where(wild, 0, raw), pa.timestamp(unit)).cast(shown).cast(pa.string())
     if not fixed_width and shown.unit != "ms":

@@ -3,5 +3,6 @@
 from ropewalk.testing.clock import ManualClock
 from ropewalk.testing.daemon import Appliance, free_port, wait_until
 from ropewalk.testing.formats import decode_bytes
+from ropewalk.testing.sinks import SinkConformance
 
-__all__ = ["Appliance", "ManualClock", "decode_bytes", "free_port", "wait_until"]
+__all__ = ["Appliance", "ManualClock", "SinkConformance", "decode_bytes", "free_port", "wait_until"]

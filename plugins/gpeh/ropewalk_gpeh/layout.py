@@ -142,7 +142,7 @@ RECORDING = Table(
         column("filter_type", CODED, "UETR, CTR or GPEH"),
         IMSI,
         column("cell", pa.string(), "A CTR's cell"),
-        column("filters", _FILTERS, "A GPEH scanner's settings"),
+        column("filters", _FILTERS, "A GPEH scanner's settings", identity="raw"),
     ],
     "A scanner",
 )

@@ -8,7 +8,22 @@ from typing import Literal, NamedTuple
 
 import pyarrow as pa
 
-from ropewalk.api import COMMON_COLUMNS, TIME, Blob, Field, Group, Int, Layout, Namer, Pad, Repeat, Table, column, kinds
+from ropewalk.api import (
+    COMMON_COLUMNS,
+    TIME,
+    Blob,
+    Field,
+    Group,
+    Int,
+    Layout,
+    Namer,
+    Pad,
+    Repeat,
+    Table,
+    column,
+    identity_by_name,
+    kinds,
+)
 from ropewalk_ipdr.tables import DOCUMENT_ID, EXPORTER, SESSION_ID
 from ropewalk_ipdr.templates import ARRAY, STRUCTURE, Descriptor, Template
 
@@ -85,7 +100,8 @@ def _value(descriptor: Descriptor, name: str, quirks: Quirks) -> Field:
     field = _DERIVED.get(type) or _BASE.get(type & 0xFF)
     if field is None or type & STRUCTURE:
         raise UnknownType(f"field {descriptor.local_name} has type {descriptor.type:#x}, whose encoding is not known")
-    field = replace(field, name=name, doc=descriptor.name)
+    notes = {"identity": identity_by_name(descriptor.local_name), **field.notes}
+    field = replace(field, name=name, doc=descriptor.name, notes=notes)
     if type == IPV6 and quirks.ipv6 != "prefixed":
         assert isinstance(field, Blob)
         field = replace(field, bits=128, prefix=0)

@@ -1,31 +1,20 @@
 """The `jsonl` sink: a JSON object for each row."""
 
-from typing import BinaryIO
-
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ropewalk.api import FileSink, FileWriter, Sink, arrays, hookimpl, json_lines
-
-_ROWS_AT_ONCE = 8192
+from ropewalk.api import Sink, TextSink, arrays, hookimpl, json_lines
 
 
-class _Lines(FileWriter):
-    def write(self, table: str, rows: pa.RecordBatch) -> None:
-        for start in range(0, len(rows), _ROWS_AT_ONCE):
-            lines = pc.binary_join_element_wise(json_lines(table, rows.slice(start, _ROWS_AT_ONCE)), "\n", "")
-            self.file.write(arrays.parts_of(lines)[0].data)
-
-
-class JsonlSink(FileSink):
+class JsonlSink(TextSink):
     """JSON Lines: one stream under `decode`, and rolled files in a folder for each table in the daemon."""
 
     name = "jsonl"
-    suffix = ".jsonl"
+    extension = ".jsonl"
     one_file = True
 
-    def writer(self, file: BinaryIO, table: str, schema: pa.Schema) -> FileWriter:
-        return _Lines(file)
+    def lines(self, table: str, rows: pa.RecordBatch) -> bytes:
+        return arrays.parts_of(pc.binary_join_element_wise(json_lines(table, rows), "\n", ""))[0].tobytes()
 
 
 @hookimpl

@@ -26,7 +26,7 @@ _PEERS = {
 L3_COLUMNS = [
     column("l3_name", CODED, "The message's name"),
     column("l3_tree", pa.string(), "Its content", json="yes", identity="raw"),
-    column("l3_error", CODED, "Why it did not decode"),
+    column("l3_error", CODED, "Why it did not decode", identity="raw"),
 ]
 
 

@@ -1,0 +1,97 @@
+"""Keeps identities out of a sink: columns are dropped, or their values replaced by a keyed hash."""
+
+import hmac
+import re
+from fnmatch import fnmatchcase
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ropewalk import arrays
+from ropewalk.sinks.base import SinkOptions
+from ropewalk.sinks.scalars import is_bytes
+from ropewalk.tables import Batch, note_of
+
+_ALWAYS = ("time", "source", "record_id")
+_IMEI_DIGITS = 14
+"""What an IMEI and an IMEISV have in common."""
+
+_Column = tuple[pa.Field, pa.Array]
+
+
+def _canonical(kind: str, value: Any) -> str:
+    """One spelling for what formats spell differently."""
+    text = value.hex() if isinstance(value, bytes) else str(value)
+    if kind in ("imei", "msisdn", "mac"):
+        text = re.sub(r"[-+:. ]", "", text).lower()
+    return text[:_IMEI_DIGITS] if kind == "imei" else text
+
+
+class Privacy:
+    def __init__(self, options: SinkOptions) -> None:
+        self._patterns = options.drop_columns
+        self._identities = options.identities
+        self._key = options.hash_key.get_secret_value().encode() if options.hash_key else b""
+        self._active = options.is_private
+
+    def stored(self, kind: str, value: Any) -> str:
+        """What the sink holds for this identity."""
+        if self._identities != "hash":
+            return str(value)
+        return hmac.digest(self._key, f"{kind}:{_canonical(kind, value)}".encode(), "sha256")[:16].hex()
+
+    def __call__(self, batch: Batch) -> Batch:
+        if not self._active:
+            return batch
+        rows = batch.rows
+        kept = self._kept(batch.table, list(zip(rows.schema, rows.columns, strict=True)), _ALWAYS)
+        schema = pa.schema([field for field, _ in kept], rows.schema.metadata)
+        return Batch(batch.table, pa.RecordBatch.from_arrays([array for _, array in kept], schema=schema), batch.repeat)
+
+    def _kept(self, table: str, columns: list[_Column], always: tuple[str, ...] = ()) -> list[_Column]:
+        named, kept = {field.name: array for field, array in columns}, []
+        for field, array in columns:
+            names = (field.name, f"{table}.{field.name}")
+            if field.name in always:
+                kept.append((field, array))
+            elif not any(fnmatchcase(name, pattern) for name in names for pattern in self._patterns):
+                tac = named.get(field.name.removesuffix("_sn") + "_tac")
+                is_serial = note_of(field, "identity") == "imei_part" and field.name.endswith("_sn")
+                if self._identities == "hash" and is_serial and tac is not None:
+                    kept.append(self._whole_imei(field, tac, array))
+                elif own := self._column(table, field, array):
+                    kept.append(own)
+        return kept
+
+    def _whole_imei(self, field: pa.Field, tac: pa.Array, serial: pa.Array) -> _Column:
+        """A serial number gets the hash of the whole IMEI, and so joins with formats that have that."""
+        parts = (pc.utf8_lpad(part.cast(pa.string()), width, "0") for part, width in ((tac, 8), (serial, 6)))
+        return self._hashed("imei", field, pc.binary_join_element_wise(*parts, ""))
+
+    def _hashed(self, kind: str, field: pa.Field, array: pa.Array) -> _Column:
+        coded = array if isinstance(array, pa.DictionaryArray) else array.dictionary_encode()
+        tokens = [None if value is None else self.stored(kind, value) for value in coded.dictionary.to_pylist()]
+        return field.with_type(pa.string()), pa.array(tokens, pa.string()).take(coded.indices)
+
+    def _column(self, table: str, field: pa.Field, array: pa.Array, inherited: str = "") -> _Column | None:
+        kind, type = note_of(field, "identity") or inherited, field.type
+        # Bytes that nobody has declared may hold anything.
+        if kind == "raw" or (is_bytes(type) and not kind) or (kind and self._identities == "drop"):
+            return None
+        if pa.types.is_struct(type):
+            members = [
+                (own.with_metadata({"identity": kind}) if kind else own, values)
+                for own, values in zip(type, array.flatten(), strict=True)
+            ]
+            if not (kept := self._kept(table, members)):
+                return None
+            fields, values = zip(*kept, strict=True)
+            array = pa.StructArray.from_arrays(values, fields=fields, mask=array.is_null())
+        elif pa.types.is_list(type):
+            if not (items := self._column(table, type.value_field, array.flatten(), kind)):
+                return None
+            array = arrays.lists_like(array, items[1], pa.list_(items[0]))
+        elif kind and self._identities == "hash":
+            return self._hashed(kind, field, array)
+        return field.with_type(array.type), array

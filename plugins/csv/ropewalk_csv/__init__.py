@@ -1,0 +1,42 @@
+"""The `csv` sink: files that a spreadsheet may open safely."""
+
+from collections.abc import Hashable, Iterable
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ropewalk.api import Batch, Sink, TextSink, csv_lines, family, hookimpl, plain_column
+
+# Some spreadsheets start a new cell at a semicolon, a tab or a line's end, even inside quotes.
+_FORMULA = r"""(^|[;\t\r\n])( *["'=+\-@\x{FF1D}\x{FF0B}\x{FF0D}\x{FF20}])"""
+
+
+def _harmless(texts: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(texts, _FORMULA, r"\1'\2")
+
+
+class CsvSink(TextSink):
+    """Rolled files in a folder for each table. A new column starts a new file."""
+
+    name = "csv"
+    extension = ".csv"
+
+    def parts(self, batch: Batch) -> Iterable[tuple[str, Hashable, pa.RecordBatch]]:
+        return [(batch.table, tuple((field.name, family(field.type)) for field in batch.rows.schema), batch.rows)]
+
+    def header(self, schema: pa.Schema) -> bytes:
+        return csv_lines([_harmless(pa.array([name])) for name in schema.names])
+
+    def lines(self, table: str, rows: pa.RecordBatch) -> bytes:
+        return csv_lines(
+            [
+                _harmless(plain) if family(field.type) in ("text", "json") else plain
+                for field, array in zip(rows.schema, rows.columns, strict=True)
+                for plain in [plain_column(field, array)]
+            ]
+        )
+
+
+@hookimpl
+def register_sinks() -> list[type[Sink]]:
+    return [CsvSink]

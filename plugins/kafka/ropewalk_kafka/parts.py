@@ -1,0 +1,82 @@
+"""Chunks as messages. One that is too large goes in parts, which share a key and so a partition."""
+
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import msgpack
+
+from ropewalk.api import Chunk, Piece
+
+_VERSION = 1
+_OVERHEAD = 1024
+_MAX_UNFINISHED = 64 << 20
+
+
+def messages_of(chunk: Chunk, max_message: int) -> Iterator[bytes]:
+    body, room = msgpack.packb([chunk.number, chunk.head(), chunk.piece.data]), max_message - _OVERHEAD
+    about = {"ropewalk": _VERSION, "id": chunk.id, "size": len(body), "crc32": zlib.crc32(body)}
+    for at in range(0, len(body), room):
+        yield msgpack.packb(about | {"at": at, "data": body[at : at + room]})
+
+
+class LaterVersion(Exception):
+    pass
+
+
+@dataclass
+class _Unfinished:
+    offset: int
+    body: bytearray = field(default_factory=bytearray)
+
+
+class Partition:
+    """Puts one partition's chunks together again. Those of several senders may interleave.
+
+    A sender that is not confirmed every part sends them all again, so a chunk with a part missing can be let go.
+    """
+
+    def __init__(self) -> None:
+        self._unfinished: dict[str, _Unfinished] = {}
+        self._next = 0
+
+    @property
+    def safe_offset(self) -> int:
+        """All before this has been given out whole."""
+        return min((each.offset for each in self._unfinished.values()), default=self._next)
+
+    def take(self, offset: int, value: bytes) -> list[Chunk | Piece]:
+        """The chunk that this message completes, and rejects."""
+        if offset > self._next:
+            self._unfinished.clear()  # Another consumer had the partition meanwhile, and came further.
+        try:
+            found = self._add(offset, value)
+        except (ValueError, TypeError, KeyError, OverflowError) as error:
+            reason = f"the message is no chunk of a ropewalk ({type(error).__name__}); is its sink's `send` chunks?"
+            found = [Piece(value, offset=offset, reject=reason)]
+        self._next = offset + 1
+        while len(self._unfinished) > 1 and self._is_crowded():
+            stale = self._unfinished.pop(next(iter(self._unfinished)))
+            found.append(Piece(bytes(stale.body), offset=stale.offset, reject="a chunk's last parts never came"))
+        return found
+
+    def _is_crowded(self) -> bool:
+        return sum(len(each.body) + _OVERHEAD for each in list(self._unfinished.values())[:-1]) > _MAX_UNFINISHED
+
+    def _add(self, offset: int, value: bytes) -> list[Chunk | Piece]:
+        part = msgpack.unpackb(value)
+        if part["ropewalk"] > _VERSION:
+            raise LaterVersion(f"the message at offset {offset} has format {part['ropewalk']}, from a later ropewalk")
+        whole = self._unfinished.pop(part["id"], None)
+        whole = whole if part["at"] else _Unfinished(offset)
+        if whole is None or len(whole.body) != part["at"]:
+            return []
+        whole.body += part["data"]
+        if len(whole.body) < part["size"]:
+            self._unfinished[part["id"]] = whole
+            return []
+        if zlib.crc32(whole.body) != part["crc32"]:
+            return [Piece(bytes(whole.body), offset=whole.offset, reject="the chunk's checksum is wrong")]
+        chunk = Chunk.restore(*msgpack.unpackb(whole.body))
+        chunk.check()
+        return [chunk]

@@ -1,0 +1,54 @@
+"""Gives each column of a table one type in all its files, so that readers can join them by name."""
+
+import json
+from pathlib import Path
+
+import pyarrow as pa
+
+from ropewalk.api import (
+    ColumnMap,
+    RopewalkError,
+    family,
+    fingerprint,
+    plain_column,
+    with_wild_times_apart,
+    write_atomically,
+)
+
+_VERSION = 1
+
+
+def _kind(type: pa.DataType) -> str:
+    return f"list_{fingerprint(str(type), 4)}" if pa.types.is_nested(type) else family(type)
+
+
+def _has_empty_struct(type: pa.DataType) -> bool:
+    inner = (_has_empty_struct(type.field(at).type) for at in range(type.num_fields))
+    return (pa.types.is_struct(type) and not type.num_fields) or any(inner)
+
+
+def _storable(field: pa.Field, array: pa.Array) -> pa.Array:
+    if pa.types.is_dictionary(field.type):
+        return array.dictionary_decode()
+    return plain_column(field, array) if _has_empty_struct(field.type) else array
+
+
+class Columns:
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / ".ropewalk-columns.json"
+        kept = json.loads(self._path.read_bytes()) if self._path.exists() else {}
+        if kept.get("version", _VERSION) > _VERSION:
+            raise RopewalkError(f"{self._path} has format {kept['version']}, from a later ropewalk")
+        self._known = kept.get("columns", [])
+        self._map = ColumnMap(self._known, kind=_kind)
+
+    def stored(self, rows: pa.RecordBatch) -> pa.RecordBatch:
+        rows = with_wild_times_apart(rows)
+        values = list(map(_storable, rows.schema, rows.columns))
+        schema = pa.schema(field.with_type(array.type) for field, array in zip(rows.schema, values, strict=True))
+        if added := self._map.added(schema):
+            self._known += added
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(self._path, json.dumps({"version": _VERSION, "columns": self._known}).encode())
+        named = pa.schema(field.with_name(self._map.stored(field)) for field in schema)
+        return pa.RecordBatch.from_arrays(values, schema=named)

@@ -1,0 +1,100 @@
+"""Divides rows by day, and gathers them into row groups."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow as pa
+
+from ropewalk.api import Batch, FileSink, FileWriter, arrays, with_wild_times_apart
+from ropewalk_parquet.columns import Columns
+
+_GATHERED = 24 << 20
+"""Bytes that wait in memory for their row groups, in all files together."""
+_LOOSE_BATCHES = 32
+_DAYS_AT_ONCE = 32
+_NO_DAY = -(1 << 40)
+
+
+class _File(FileWriter):
+    def __init__(self, file: BinaryIO, schema: pa.Schema) -> None:
+        import pyarrow.parquet as pq
+
+        super().__init__(file)
+        texts = [field.name for field in schema if pa.types.is_string(field.type) and field.name != "record_id"]
+        self._writer = pq.ParquetWriter(file, schema, compression="zstd", use_dictionary=texts)
+        self._joined: list[pa.RecordBatch] = []
+        self._loose: list[pa.RecordBatch] = []
+        self.gathered = 0
+
+    def write(self, table: str, rows: pa.RecordBatch) -> None:
+        self._loose.append(rows)
+        self.gathered += rows.get_total_buffer_size() + 256 * rows.num_columns
+        if len(self._loose) >= _LOOSE_BATCHES:
+            # A batch of a few rows takes far more memory than its values.
+            self._joined += pa.Table.from_batches(self._loose).combine_chunks().to_batches()
+            self._loose = []
+            self.gathered = sum(each.nbytes + 256 * each.num_columns for each in self._joined)
+
+    def end_row_group(self) -> None:
+        if batches := self._joined + self._loose:
+            self._writer.write_table(pa.Table.from_batches(batches))
+        self._joined, self._loose, self.gathered = [], [], 0
+
+    def finish(self) -> None:
+        self.end_row_group()
+        self._writer.close()
+
+    def abandon(self) -> None:
+        with suppress(OSError, ValueError):
+            self._writer.close()
+
+
+def _days(rows: pa.RecordBatch) -> arrays.Ints:
+    if not pa.types.is_timestamp(rows["time"].type):
+        return np.full(len(rows), _NO_DAY)
+    days = rows["time"].cast(pa.timestamp(rows["time"].type.unit)).cast(pa.date32(), safe=False).cast(pa.int32())
+    return arrays.numbers_of(days, _NO_DAY)
+
+
+class ParquetSink(FileSink):
+    """Parquet files with zstd, in folders by table and day."""
+
+    name = "parquet"
+    suffix = ".parquet"
+
+    def open(self) -> str | None:
+        self._columns: dict[str, Columns] = {}
+        self._files: list[_File] = []
+        return super().open()
+
+    def parts(self, batch: Batch) -> Iterable[tuple[str, Hashable, pa.RecordBatch]]:
+        if batch.table not in self._columns:
+            self._columns[batch.table] = Columns(self.options.path / batch.table)
+        rows = self._columns[batch.table].stored(batch.rows)
+        days = _days(with_wild_times_apart(batch.rows.select(["time"])))
+        distinct, counts = np.unique(days, return_counts=True)
+        if len(distinct) > _DAYS_AT_ONCE:
+            # A broken clock must not open a file for each record.
+            days = np.where(np.isin(days, distinct[np.argsort(-counts)[:_DAYS_AT_ONCE]]), days, _NO_DAY)
+            distinct = np.unique(days)
+        for day in distinct.tolist():
+            name = "other" if day == _NO_DAY else np.datetime64(day, "D")
+            own = rows if len(distinct) == 1 else rows.filter(days == day)
+            yield f"{batch.table}/utc_day={name}", (tuple(rows.schema.names), tuple(rows.schema.types)), own
+
+    def writer(self, file: BinaryIO, table: str, schema: pa.Schema) -> FileWriter:
+        self._files.append(_File(file, schema))
+        return self._files[-1]
+
+    def write(self, batches: Sequence[Batch], cursor: str) -> None:
+        super().write(batches, cursor)
+        self._files = [each for each in self._files if not each.file.closed]
+        while sum(each.gathered for each in self._files) > _GATHERED:
+            max(self._files, key=lambda each: each.gathered).end_row_group()
+
+    def close(self) -> None:
+        for each in getattr(self, "_files", ()):
+            each.abandon()
+        super().close()
