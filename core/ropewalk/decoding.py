@@ -188,9 +188,12 @@ def _decode_notes(records: Records, out: Output) -> None:
 
 def _context_text(chunk: Chunk) -> str:
     """A report repeats it for every record, so a long one, such as a template, is left to the journal."""
-    text = json.dumps(
-        chunk.piece.context, default=lambda value: value.hex() if isinstance(value, bytes) else str(value)
-    )
+    try:
+        text = json.dumps(
+            chunk.piece.context, default=lambda each: each.hex() if isinstance(each, bytes) else str(each)
+        )
+    except TypeError:
+        text = json.dumps(repr(chunk.piece.context))  # JSON has no bytes as keys.
     return text if len(text) <= _MAX_CONTEXT else json.dumps({"chunk": chunk.id, "omitted_bytes": len(text)})
 
 

@@ -55,11 +55,17 @@ _IDENTITIES = {
     "temporary": r"[pms]?_?tmsi|tlli|guti",
     "other": r"subscri(ber|ption)_id|user_?(name|id)|nai|session_id|fqdn",
 }
+_SUSPECT = (
+    r"imsi|msin$|imei|msisdn|macaddr|ip(v[46])?(addr|prefix)|subscri(ber|ption)id|username"
+    r"|(calling|called)(party|station|num)|(destination|call)id"
+)
+"""Anywhere in a name. Hiding too much is the lesser harm."""
 
 
 def identity_by_name(name: str) -> str:
     """The kind of identity that a field so named would hold, for formats whose fields are not known beforehand."""
     words = safe_name(name, split_words=True)
-    return next(
-        (kind for kind, pattern in _IDENTITIES.items() if re.search(rf"(^|_)({pattern})(_\d+|_value)?$", words)), ""
-    )
+    for kind, pattern in _IDENTITIES.items():
+        if re.search(rf"(^|_)({pattern})(_\d+|_value)?$", words):
+            return kind
+    return "other" if re.search(_SUSPECT, words.replace("_", "")) else ""

@@ -59,6 +59,20 @@ def test_no_cell_starts_a_formula_whatever_the_separator(tmp_path):
     assert ([row["text"] for row in rows], rows[0]["number"]) == (safe, "-1")
 
 
+def test_two_collectors_agree_on_a_columns_type(tmp_path):
+    sinks = [ParquetSink(ParquetSink.Options(path=tmp_path), SinkContext("lake", journal)) for journal in "ab"]
+    for sink in sinks:
+        sink.open()
+        sink.write([batch_of([0])], "")
+    for sink, value in zip(sinks, (7, "text"), strict=True):
+        sink.write([batch_of([1], a=pa.array([value]))], "")
+        sink.flush(True)
+    found = duckdb.sql(
+        f"SELECT max(a), max(a_text) FROM read_parquet('{tmp_path}/*/*/*.parquet', union_by_name = true)"
+    )
+    assert found.fetchall() == [(7, "text")]
+
+
 def test_decode_writes_a_lake(tmp_path):
     ropewalk("simulate", "ipdr", "--out", tmp_path / "in", "--records", 50)
     assert ropewalk("decode", "ipdr", tmp_path / "in", "--to", "parquet", "--out", tmp_path / "lake").returncode == 0

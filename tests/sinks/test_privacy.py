@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 from commands import ropewalk, rows_of
-from ropewalk.api import Batch, SinkOptions, column
+from ropewalk.api import Batch, SinkOptions, column, identity_by_name
 from ropewalk.sinks.privacy import Privacy
 from ropewalk_ebm.simulate import MADE_UP
 
@@ -47,6 +47,13 @@ def test_spellings_parts_and_lists():
     }
     assert shielded(columns, identities="drop") == {"bearers": [{"n": 1}, None]}
     assert list(shielded(columns, drop_columns="imei*, t.bearers, other.imsi")) == ["msisdn", "imsi"]
+
+
+def test_names_that_may_hold_an_identity_and_parts_of_a_dropped_one():
+    names = "MSISDN_DIGITS IMSI_MSIN IMEI_TAC UEIPAddress UE_IPV6_PREFIX CpeMacAddrList CallingStationId uniqueCallId"
+    assert [name for name in [*names.split(), "OctetsIn"] if not identity_by_name(name)] == ["OctetsIn"]
+    columns = [(column(name, pa.string(), identity=name), "1") for name in ("imsi", "imsi_part", "mac")]
+    assert list(shielded(columns, drop_columns="imsi")) == ["mac"]
 
 
 @pytest.mark.parametrize(

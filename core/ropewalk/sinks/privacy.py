@@ -1,7 +1,9 @@
 """Keeps identities out of a sink: columns are dropped, or their values replaced by a keyed hash."""
 
 import hmac
+import ipaddress
 import re
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -23,6 +25,11 @@ _Column = tuple[pa.Field, pa.Array]
 def _canonical(kind: str, value: Any) -> str:
     """One spelling for what formats spell differently."""
     text = value.hex() if isinstance(value, bytes) else str(value)
+    if kind == "address":
+        with suppress(ValueError):
+            return str(ipaddress.ip_address(value))
+    if kind == "imsi" and isinstance(value, int):
+        return text.zfill(15)
     if kind in ("imei", "msisdn", "mac"):
         text = re.sub(r"[-+:. ]", "", text).lower()
     return text[:_IMEI_DIGITS] if kind == "imei" else text
@@ -51,11 +58,17 @@ class Privacy:
 
     def _kept(self, table: str, columns: list[_Column], always: tuple[str, ...] = ()) -> list[_Column]:
         named, kept = {field.name: array for field, array in columns}, []
+        dropped = [
+            field
+            for field, _ in columns
+            if any(fnmatchcase(name, each) for name in (field.name, f"{table}.{field.name}") for each in self._patterns)
+        ]
+        # An identity that is dropped must not be there in its parts.
+        parts = {note_of(field, "identity") + "_part" for field in dropped}
         for field, array in columns:
-            names = (field.name, f"{table}.{field.name}")
             if field.name in always:
                 kept.append((field, array))
-            elif not any(fnmatchcase(name, pattern) for name in names for pattern in self._patterns):
+            elif field not in dropped and note_of(field, "identity") not in parts:
                 tac = named.get(field.name.removesuffix("_sn") + "_tac")
                 is_serial = note_of(field, "identity") == "imei_part" and field.name.endswith("_sn")
                 if self._identities == "hash" and is_serial and tac is not None:

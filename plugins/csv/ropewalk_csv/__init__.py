@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ropewalk.api import Batch, Sink, TextSink, csv_lines, family, hookimpl, plain_column
+from ropewalk.api import Batch, Sink, TextSink, csv_lines, family, hookimpl, note_of, plain_column
 
 # Some spreadsheets start a new cell at a semicolon, a tab or a line's end, even inside quotes.
 _FORMULA = r"""(^|[;\t\r\n])( *["'=+\-@\x{FF1D}\x{FF0B}\x{FF0D}\x{FF20}])"""
@@ -13,6 +13,13 @@ _FORMULA = r"""(^|[;\t\r\n])( *["'=+\-@\x{FF1D}\x{FF0B}\x{FF0D}\x{FF20}])"""
 
 def _harmless(texts: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(texts, _FORMULA, r"\1'\2")
+
+
+def _cells(field: pa.Field, array: pa.Array) -> pa.Array:
+    plain, kind = plain_column(field, array), family(field.type)
+    if kind == "json" or note_of(field, "json"):
+        return _harmless(pc.replace_substring(plain, ";", r"\u003b"))
+    return _harmless(plain) if kind == "text" else plain
 
 
 class CsvSink(TextSink):
@@ -28,13 +35,7 @@ class CsvSink(TextSink):
         return csv_lines([_harmless(pa.array([name])) for name in schema.names])
 
     def lines(self, table: str, rows: pa.RecordBatch) -> bytes:
-        return csv_lines(
-            [
-                _harmless(plain) if family(field.type) in ("text", "json") else plain
-                for field, array in zip(rows.schema, rows.columns, strict=True)
-                for plain in [plain_column(field, array)]
-            ]
-        )
+        return csv_lines(list(map(_cells, rows.schema, rows.columns)))
 
 
 @hookimpl

@@ -11,6 +11,8 @@ from ropewalk.api import Chunk, Piece
 _VERSION = 1
 _OVERHEAD = 1024
 _MAX_UNFINISHED = 64 << 20
+_PATIENCE = 100_000
+"""Messages within which a chunk's parts all come."""
 
 
 def messages_of(chunk: Chunk, max_message: int) -> Iterator[bytes]:
@@ -55,7 +57,9 @@ class Partition:
             reason = f"the message is no chunk of a ropewalk ({type(error).__name__}); is its sink's `send` chunks?"
             found = [Piece(value, offset=offset, reject=reason)]
         self._next = offset + 1
-        while len(self._unfinished) > 1 and self._is_crowded():
+        while self._unfinished and (
+            offset - next(iter(self._unfinished.values())).offset > _PATIENCE or self._is_crowded()
+        ):
             stale = self._unfinished.pop(next(iter(self._unfinished)))
             found.append(Piece(bytes(stale.body), offset=stale.offset, reject="a chunk's last parts never came"))
         return found

@@ -1,5 +1,6 @@
 """Gives each column of a table one type in all its files, so that readers can join them by name."""
 
+import fcntl
 import json
 from pathlib import Path
 
@@ -36,19 +37,29 @@ def _storable(field: pa.Field, array: pa.Array) -> pa.Array:
 class Columns:
     def __init__(self, folder: Path) -> None:
         self._path = folder / ".ropewalk-columns.json"
+        self._read()
+
+    def _read(self) -> None:
         kept = json.loads(self._path.read_bytes()) if self._path.exists() else {}
         if kept.get("version", _VERSION) > _VERSION:
             raise RopewalkError(f"{self._path} has format {kept['version']}, from a later ropewalk")
         self._known = kept.get("columns", [])
         self._map = ColumnMap(self._known, kind=_kind)
 
+    def _add(self, schema: pa.Schema) -> None:
+        """Under a lock, since another collector may write into the same folder."""
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        with self._path.with_suffix(".lock").open("ab") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            self._read()
+            self._known += self._map.added(schema)
+            write_atomically(self._path, json.dumps({"version": _VERSION, "columns": self._known}).encode())
+
     def stored(self, rows: pa.RecordBatch) -> pa.RecordBatch:
         rows = with_wild_times_apart(rows)
         values = list(map(_storable, rows.schema, rows.columns))
         schema = pa.schema(field.with_type(array.type) for field, array in zip(rows.schema, values, strict=True))
-        if added := self._map.added(schema):
-            self._known += added
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            write_atomically(self._path, json.dumps({"version": _VERSION, "columns": self._known}).encode())
+        if self._map.added(schema):
+            self._add(schema)
         named = pa.schema(field.with_name(self._map.stored(field)) for field in schema)
         return pa.RecordBatch.from_arrays(values, schema=named)

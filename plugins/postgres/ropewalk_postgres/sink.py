@@ -118,7 +118,8 @@ class PostgresSink(Sink):
         if batch.repeat:
             execute(f"DELETE FROM {table} WHERE record_id IN (SELECT record_id FROM _ropewalk_new)")
         execute(
-            f"INSERT INTO {table} ({columns}) SELECT * FROM _ropewalk_new ORDER BY record_id ON CONFLICT DO NOTHING"
+            f"INSERT INTO {table} ({columns}) SELECT * FROM _ropewalk_new ORDER BY record_id"
+            " ON CONFLICT (record_id) DO NOTHING"
         )
         execute("DROP TABLE _ropewalk_new")
 
