@@ -3,7 +3,7 @@ BIN := .venv/bin
 SOURCE := core/ropewalk $(wildcard plugins/*/ropewalk_*/)
 PACKAGES := $(filter-out %.egg-info/,$(SOURCE))
 
-.PHONY: install demo run test lint test-install bench bench-lookup wheels clean
+.PHONY: install demo run test lint test-install bench bench-lookup wheels deb test-deb clean
 
 install: .venv/installed
 
@@ -38,6 +38,12 @@ bench-lookup: install
 
 wheels: install
 	for part in . core plugins/*/; do $(BIN)/python -m build --outdir dist $$part || exit 1; done
+
+deb:
+	packaging/build-deb
+
+test-deb: deb
+	packaging/test-deb
 
 clean:
 	rm -rf .venv .tox build dist *.egg-info core/*.egg-info plugins/*/*.egg-info

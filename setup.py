@@ -16,6 +16,7 @@ DEVELOPMENT = [
     "pytest-timeout",
     "pytest-xdist",
     "ruff",
+    "selenium",
     "tox",
     "trustme",
     "types-defusedxml",

@@ -7,7 +7,7 @@ from ropewalk.clock import Backoff, Clock
 from ropewalk.errors import Corrupt, RopewalkError, Unavailable, Unwritable, require
 from ropewalk.files.intake import Outcome
 from ropewalk.files.watching import FileSource, FileSourceOptions, Signature
-from ropewalk.formats import Format
+from ropewalk.formats import Format, last_day
 from ropewalk.framing import Framer, LengthFramer, Memory, Origin
 from ropewalk.hookspecs import hookimpl
 from ropewalk.layout import kinds
@@ -37,6 +37,7 @@ from ropewalk.options import (
 from ropewalk.output import Output
 from ropewalk.records import Records
 from ropewalk.registry import API_VERSION
+from ropewalk.services.base import Service, ServiceContext
 from ropewalk.simulators import DEMO_SUBSCRIBER, Population, Simulator, TrafficOptions
 from ropewalk.sinks.base import Overview, Reader, Sink, SinkContext, SinkOptions
 from ropewalk.sinks.columns import ColumnMap, family
@@ -51,7 +52,8 @@ from ropewalk.storage import sync_folder, transaction, write_atomically
 from ropewalk.tables import CODED, TIME, Batch, Table, column, note_of
 from ropewalk.textfile import definition_files, read_text, read_xml
 from ropewalk.threads import in_thread, together
-from ropewalk.times import DAY, day_time, nearest_day, utc_seconds
+from ropewalk.times import DAY, day_time, nearest_day, parse_moment, utc_seconds
+from ropewalk.tracing import Entry, lanes_of, trace, write_capture
 from ropewalk.unpacking import blocks
 
 __all__ = [
@@ -75,6 +77,7 @@ __all__ = [
     "Count",
     "Duration",
     "Endpoint",
+    "Entry",
     "Existing",
     "Field",
     "FileOptions",
@@ -117,6 +120,8 @@ __all__ = [
     "RopewalkError",
     "Row",
     "Secret",
+    "Service",
+    "ServiceContext",
     "Signature",
     "Simulator",
     "Sink",
@@ -151,8 +156,11 @@ __all__ = [
     "json_rows",
     "json_text",
     "kinds",
+    "lanes_of",
+    "last_day",
     "nearest_day",
     "note_of",
+    "parse_moment",
     "plain_column",
     "quoted",
     "read_text",
@@ -164,8 +172,10 @@ __all__ = [
     "to_bytes",
     "to_text",
     "together",
+    "trace",
     "transaction",
     "utc_seconds",
     "with_wild_times_apart",
     "write_atomically",
+    "write_capture",
 ]

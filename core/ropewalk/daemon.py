@@ -23,11 +23,16 @@ from ropewalk.delivery.supervisor import Supervisor
 from ropewalk.errors import RopewalkError, explain
 from ropewalk.journal.store import StoreError
 from ropewalk.journal.writer import Journal
+from ropewalk.registry import look_again
+from ropewalk.services.keeper import Keeper
 from ropewalk.sources import SourceContext
 from ropewalk.storage import Lock
+from ropewalk.systemd import Notifier
 from ropewalk.threads import in_thread
 
 log = logging.getLogger("ropewalk.daemon")
+
+_SERVICE_PATIENCE = 20
 
 
 class Daemon:
@@ -37,6 +42,7 @@ class Daemon:
         self._config = self._loaded()
         self._sources: dict[str, SourceContext] = {}
         self._sinks: dict[str, Supervisor] = {}
+        self._services: dict[str, Keeper] = {}
         self._orders = Queue()
         self._started = self._clock.time()
         self._reload_error: str | None = None
@@ -44,13 +50,15 @@ class Daemon:
         self._closers = ExitStack()
 
     def _loaded(self) -> Config:
+        look_again()
         config = self._load()
         config.load_formats()
         return config
 
     def run(self) -> int:
         """Returns the exit status."""
-        logs.set_up(self._config.settings.log.level)
+        logs.set_up(self._config.settings.log.level, format=self._config.settings.log.format)
+        systemd = Notifier()
         # The journal's thread needs the interpreter lock after every statement, and should not wait 5 ms for it.
         sys.setswitchinterval(0.001)
         # Each source of files can hold a thread for as long as a download takes.
@@ -61,12 +69,15 @@ class Daemon:
             gevent.signal_handler(number, self._orders.put, order)
         with self:
             log.info("ready")
+            systemd.say("READY=1")
+            gevent.spawn(systemd.feed_watchdog)
             while (order := self._orders.get()) not in ("stop", "failed"):
                 if order == "reload":
                     self.reload()
                 else:
                     self._reread_definitions(order)
             log.info("stopping")
+            systemd.say("STOPPING=1")
         return 0 if order == "stop" and self._clean else 1
 
     def __enter__(self) -> "Daemon":
@@ -84,6 +95,8 @@ class Daemon:
             for name in self._config.sources:
                 self._start_source(name, self._config)
             self._serve_status(stack)
+            stack.callback(lambda: self._stop_services(list(self._services)))
+            self._start_services()
             if self._config.sources and not self._config.sinks:
                 log.warning("no sink is configured, so records stay in the journal until it is full")
             self._closers = stack.pop_all()
@@ -120,6 +133,15 @@ class Daemon:
     def _start_sink(self, name: str) -> None:
         self._sinks[name] = Supervisor(name, self._config, self._journal, self._clock)
         self._watch(self._sinks[name].greenlet)
+
+    def _start_services(self) -> None:
+        """One that fails is tried again, and does not keep the daemon from collecting."""
+        for name in self._config.services.keys() - self._services.keys():
+            self._services[name] = Keeper(name, self._config, self._clock)
+        gevent.wait([keeper.tried for keeper in self._services.values()], _SERVICE_PATIENCE)
+
+    def _stop_services(self, names: list[str]) -> None:
+        _together([self._services.pop(name).stop for name in names])
 
     def _start_source(self, name: str, config: Config) -> None:
         entry = config.sources[name]
@@ -184,7 +206,7 @@ class Daemon:
                 self._start_source(name, old)
             raise
         self._config = new
-        logs.set_up(new.settings.log.level)
+        logs.set_up(new.settings.log.level, format=new.settings.log.format)
         self._journal.options = new.settings.journal
         for name in same:
             self._sources[name].formats = {format: new.format(name, format) for format in new.sources[name].formats}
@@ -197,6 +219,12 @@ class Daemon:
             self._start_sink(name)
         self._journal.needs = needs
         gevent.joinall([gevent.spawn(supervisor.reload, new) for supervisor in kept])
+        # A service keeps what it has gathered, unless something that it sees has changed.
+        seen = [each.settings.model_dump(include={"plugins", "sinks", "log"}) for each in (old, new)]
+        self._stop_services(
+            [name for name in self._services if seen[0] != seen[1] or old.services[name] != new.services.get(name)]
+        )
+        self._start_services()
 
     def status(self) -> dict[str, Any]:
         return {
@@ -217,6 +245,7 @@ class Daemon:
                 for name, context in self._sources.items()
             },
             "sinks": {name: supervisor.report() for name, supervisor in self._sinks.items()},
+            "services": {name: keeper.report for name, keeper in self._services.items()},
         }
 
     def _serve_status(self, stack: ExitStack) -> None:

@@ -54,6 +54,11 @@ class Format:
         return {}
 
     @classmethod
+    def findings(cls, tables: Mapping[str, Sequence[str]]) -> Mapping[str, str]:
+        """For the console, by title: SQLite SELECTs of what went amiss in the last day, the latest first."""
+        return {}
+
+    @classmethod
     def subscriber_rows(cls, tables: Mapping[str, Sequence[str]]) -> Mapping[str, str | None]:
         """For `trace`, where a table's `imsi` column is not the whole story: by table, a SQLite SELECT of the rows
         of the subscriber `:imsi`, or None to leave the table out."""
@@ -63,3 +68,9 @@ class Format:
     def step(cls, table: str, row: Row, *, decode: bool = False) -> Step:
         """How `trace` shows a stored row. With `decode`, it may take its time to add a `tree`."""
         return Step(table.removeprefix(cls.table_prefix), Lane(cls.name))
+
+
+def last_day(table: str, columns: str, condition: str = "true") -> str:
+    """A query for `Format.findings`."""
+    recent = "time >= strftime('%Y-%m-%dT%H:%M', 'now', '-1 day')"
+    return f"SELECT {columns} FROM {table} WHERE {recent} AND {condition} ORDER BY time DESC"

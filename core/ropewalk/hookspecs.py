@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import pluggy
 
 from ropewalk.formats import Format
+from ropewalk.services.base import Service
 from ropewalk.simulators import Simulator
 from ropewalk.sinks.base import Sink
 from ropewalk.sources import Source
@@ -34,4 +35,10 @@ def register_sinks() -> Iterable[type[Sink]]:
 @hookspec
 def register_simulators() -> Iterable[type[Simulator]]:
     """Peers for `simulate` and `demo`."""
+    return ()
+
+
+@hookspec
+def register_services() -> Iterable[type[Service]]:
+    """Programs that run beside the daemon."""
     return ()

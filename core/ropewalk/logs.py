@@ -1,5 +1,6 @@
 """Log lines on standard error. Text from the wire cannot break a line, and repeats are held back."""
 
+import json
 import logging
 import re
 import time
@@ -48,18 +49,32 @@ class _Lines(logging.Formatter):
             message += "".join(f"\n  {printable(line)}" for line in self.formatException(record.exc_info).split("\n"))
         if not self._stamped:
             return f"{record.levelname.lower()}: {message}"
-        stamp = time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(record.created))
         name = record.name.removeprefix("ropewalk.")
-        return f"{stamp}.{int(record.msecs):03}Z {record.levelname:<7} {name}: {message}"
+        return f"{_stamp(record)} {record.levelname:<7} {name}: {message}"
+
+
+class _Objects(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        line: dict[str, object] = {"time": _stamp(record), "level": record.levelname.lower()}
+        line |= {"logger": record.name.removeprefix("ropewalk."), "message": record.getMessage()}
+        if held := getattr(record, "held_back", 0):
+            line["held_back"] = held
+        if record.exc_info:
+            line["traceback"] = self.formatException(record.exc_info)
+        return json.dumps(line)
+
+
+def _stamp(record: logging.LogRecord) -> str:
+    return f"{time.strftime('%Y-%m-%dT%H:%M:%S', time.gmtime(record.created))}.{int(record.msecs):03}Z"
 
 
 ALWAYS = {"always": True}
 """As `extra`, for a message whose number is bounded already."""
 
 
-def set_up(level: str = "info", *, stamped: bool = True) -> None:
+def set_up(level: str = "info", *, stamped: bool = True, format: str = "text") -> None:
     handler = logging.StreamHandler()
-    handler.setFormatter(_Lines(stamped))
+    handler.setFormatter(_Objects() if format == "json" else _Lines(stamped))
     handler.addFilter(_Repeats())
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("ropewalk").setLevel(level.upper())

@@ -1,6 +1,7 @@
 """Finds plugins, imports those that are asked for, and holds what they register."""
 
 import difflib
+import importlib
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
@@ -12,6 +13,7 @@ import pluggy
 from ropewalk import hookspecs
 from ropewalk.errors import RopewalkError, explain
 from ropewalk.formats import Format
+from ropewalk.services.base import Service
 from ropewalk.simulators import Simulator
 from ropewalk.sinks.base import Sink
 from ropewalk.sources import Source
@@ -20,12 +22,18 @@ from ropewalk.stream import StreamSource
 log = logging.getLogger("ropewalk.plugins")
 
 API_VERSION = 1
-KINDS = ("formats", "sources", "sinks", "simulators")
+KINDS = ("formats", "sources", "sinks", "simulators", "services")
 
 
 @cache
 def installed() -> Mapping[str, EntryPoint]:
     return {entry.name: entry for entry in sorted(entry_points(group="ropewalk"), key=lambda entry: entry.name)}
+
+
+def look_again() -> None:
+    """For plugins that were installed while this process ran."""
+    importlib.invalidate_caches()
+    installed.cache_clear()
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:
@@ -41,6 +49,7 @@ class Registry:
         self.sources: dict[str, type[Source]] = {}
         self.sinks: dict[str, type[Sink]] = {}
         self.simulators: dict[str, type[Simulator]] = {}
+        self.services: dict[str, type[Service]] = {}
         self.provided: dict[str, dict[str, list[str]]] = {}
         """By plugin and kind, the names that it registered."""
         for name in plugins:
@@ -61,7 +70,9 @@ class Registry:
             if self._manager.has_plugin(name):
                 self._manager.unregister(name=name)
             log.debug("plugin %s raised", name, exc_info=True)
-            raise RopewalkError(f"plugin {name} failed to load: {explain(error)}") from None
+            later = isinstance(error, ImportError) and error.name == "ropewalk.api"
+            hint = f"; it may need a later plugin API than this ropewalk's, which is {API_VERSION}" * later
+            raise RopewalkError(f"plugin {name} failed to load: {explain(error)}{hint}") from None
 
     def _register(self, name: str, module: Any) -> None:
         wanted = getattr(module, "API_VERSION", 1)

@@ -73,6 +73,15 @@ def check(config: Path, state_dir: Path | None) -> None:
 
 @cli.command()
 @_configured
+def reload(config: Path, state_dir: Path | None) -> None:
+    """Have the daemon read its configuration again, and say how that went."""
+    from ropewalk.cli.reload import reload_daemon
+
+    reload_daemon(config, state_dir)
+
+
+@cli.command()
+@_configured
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def status(config: Path, state_dir: Path | None, as_json: bool) -> None:
     """Show sources, peers, rejects and each sink's lag.
@@ -137,11 +146,12 @@ def simulate(arguments: tuple[str, ...]) -> None:
 
 @cli.command()
 @click.option("--dir", "folder", type=_PATH, help="Where to keep its files. Default: a new temporary folder.")
-def demo(folder: Path | None) -> None:
+@click.option("--keep", is_flag=True, help="Stay up with the console, until Ctrl-C or for an hour.")
+def demo(folder: Path | None, keep: bool) -> None:
     """Run the collector against simulated peers, and show what arrived."""
     from ropewalk.cli.demo import run_demo
 
-    run_demo(folder)
+    run_demo(folder, keep)
 
 
 @cli.command()
@@ -202,6 +212,36 @@ def show_plugin(name: str) -> None:
     from ropewalk.cli.plugins import print_sample
 
     print_sample(name)
+
+
+@plugins.command("new")
+@click.argument("name")
+@click.option("--kind", type=click.Choice(["format", "sink"]), default="format", help="Default: format.")
+@click.option("--dir", "folder", type=_PATH, help="Where to write it. Default: ropewalk-NAME.")
+def new_plugin(name: str, kind: str, folder: Path | None) -> None:
+    """Write a working, tested package for a plugin of your own."""
+    from ropewalk.cli import scaffold
+
+    scaffold.new_plugin(name, kind, folder)
+
+
+@plugins.command("install")
+@click.argument("packages", nargs=-1, required=True)
+@click.option("--offline", is_flag=True, help="Ask no index. What a wheel needs is looked for beside it.")
+def install_plugin(packages: tuple[str, ...], offline: bool) -> None:
+    """Install or upgrade plugins, from wheels or by package name."""
+    from ropewalk.cli.packages import install
+
+    sys.exit(install(packages, offline))
+
+
+@plugins.command("uninstall")
+@click.argument("name")
+def uninstall_plugin(name: str) -> None:
+    """Remove a third party's plugin."""
+    from ropewalk.cli.packages import uninstall
+
+    uninstall(name)
 
 
 def main() -> None:

@@ -2,11 +2,13 @@
 
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,7 @@ from ropewalk.simulators import DEMO_SUBSCRIBER, Population
 from ropewalk.sinks.base import SinkContext
 
 _MARK = "# Written by ropewalk demo, which empties this folder at each run.\n"
+_SUBSCRIBER = Population(np.array([DEMO_SUBSCRIBER])).imsi[0]
 
 
 def _emptied(folder: Path | None) -> Path:
@@ -60,7 +63,16 @@ def _settled() -> Callable[[Any], bool]:
     return settled
 
 
-def run_demo(given: Path | None) -> None:
+def _stay(status: dict[str, Any], daemon: "subprocess.Popen[bytes]") -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt, subprocess.TimeoutExpired):
+        for name, service in status["services"].items():
+            click.echo(f"\nThe {name} is at {service['address'] or service['error']}")
+        click.echo(f"Look up the subscriber {_SUBSCRIBER}. It stays up for an hour; Ctrl-C stops it.")
+        daemon.wait(3600)
+
+
+def run_demo(given: Path | None, keep: bool = False) -> None:
     logs.set_up("warning", stamped=False)
     registry = Registry()
     registry.load_all()
@@ -78,7 +90,8 @@ def run_demo(given: Path | None) -> None:
     sink_options = dict(sink.demo_options() or {})
     config = {
         "state_dir": "state",
-        "plugins": list(registry.provided),
+        "plugins": [name for name, kinds in registry.provided.items() if keep or not kinds["services"]],
+        "services": {name: dict(each.demo_options()) for name, each in registry.services.items() if keep},
         "sources": sources,
         "sinks": {"db": {"type": sink.name, **sink_options}},
     }
@@ -89,12 +102,15 @@ def run_demo(given: Path | None) -> None:
     with (folder / "daemon.log").open("wb") as log:
         daemon = subprocess.Popen([sys.executable, "-P", "-m", "ropewalk", "run", "-c", path], stderr=log)
     try:
-        status = _status_when(folder, daemon, lambda _: True)
+        status = _status_when(folder, daemon, lambda now: all(any(each.values()) for each in now["services"].values()))
         for simulator, (name, _) in players:
             address = next(iter(status["sources"][name]["listen"]), None)
             options = checked(simulator.Options, simulator.demo_options(folder, address), folder)
             click.echo(f"  {simulator.name}: {simulator(options).run()}")
-        _status_when(folder, daemon, _settled())
+        status = _status_when(folder, daemon, _settled())
+        if keep:
+            _stay(status, daemon)
+            return
     finally:
         daemon.terminate()
         daemon.wait()
@@ -106,6 +122,6 @@ def run_demo(given: Path | None) -> None:
     click.echo("\nQuery it like this:")
     for command, output in overview.commands:
         click.echo(f"\n$ {command}\n{output}")
-    words = ["trace", "-c", str(path), Population(np.array([DEMO_SUBSCRIBER])).imsi[0]]
+    words = ["trace", "-c", str(path), _SUBSCRIBER]
     click.echo(f"\nOne subscriber, across all formats:\n\n$ {shlex.join(['ropewalk', *words])}")
     subprocess.run([sys.executable, "-P", "-m", "ropewalk", *words], check=False)

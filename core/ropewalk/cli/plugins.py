@@ -85,6 +85,8 @@ def print_sample(name: str) -> None:
         lines += [f"{section}:"] if entries else []
         for type, models in entries.items():
             lines += [f"  {type}:", f"    type: {type}", *sample_lines(models, "    ")]
+    for service in provided["services"]:
+        lines += ["services:", f"  {service}:", *sample_lines([registry.services[service].Options], "    ")]
     if not sources:
         for format in provided["formats"]:
             lines += [f"## Keys of a source with `format: {format}`:"]

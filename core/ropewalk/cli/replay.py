@@ -1,5 +1,6 @@
 """`ropewalk replay`: leaves a request with each sink, and has the daemon's worker, or this process, serve it."""
 
+import os
 import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
@@ -52,11 +53,20 @@ def _served(config: Config, name: str, request: dict[str, Any], patience: float)
     return result
 
 
+def _act_as_owner(state_dir: Path) -> None:
+    """Files that root made there would be closed to the daemon."""
+    if os.geteuid() == 0 and state_dir.exists() and (found := state_dir.stat()).st_uid:
+        os.initgroups(state_dir.owner(), found.st_gid)
+        os.setgid(found.st_gid)
+        os.setuid(found.st_uid)
+
+
 def replay_to_sinks(
     path: Path, state_dir: Path | None, names: Sequence[str], since: str | None, until: str | None, wait: str
 ) -> int:
     logs.set_up(stamped=False)
     config = Config.load(path, state_dir)
+    _act_as_owner(config.state_dir)
     config.load_formats()
     for name in set(names) - config.sinks.keys():
         raise RopewalkError(f"{path} has no sink {name}{did_you_mean(name, config.sinks)}")

@@ -91,6 +91,8 @@ def _lines(status: Mapping[str, Any]) -> Iterator[str]:
             yield f"  last error, {_span(now - error['time'])} ago: {error['message']}"
         for reason, count in sink.get("rejects", {}).items():
             yield f"  {count:,} rejected: {reason}"
+    for name, service in status.get("services", {}).items():
+        yield f"service {name}: {service['address'] or service['error'] or 'starting'}"
 
 
 def show_status(config: Path, state_dir: Path | None, as_json: bool) -> int:

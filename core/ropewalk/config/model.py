@@ -30,6 +30,8 @@ class RejectOptions(Options):
 class LogOptions(Options):
     level: Literal["debug", "info", "warning", "error"] = "info"
     """The least that is logged."""
+    format: Literal["text", "json"] = "text"
+    """With json, each line is an object of time, level, logger and message."""
 
 
 class Settings(Options):
@@ -38,8 +40,13 @@ class Settings(Options):
     plugins: tuple[str, ...] = ()
     """The plugins to import. Those that they need come with them."""
     journal: JournalOptions = Field(default_factory=JournalOptions)
+    """Where raw records wait."""
     rejects: RejectOptions = Field(default_factory=RejectOptions)
+    """What did not decode."""
     log: LogOptions = Field(default_factory=LogOptions)
+    """The lines on standard error."""
+    services: dict[str, dict[str, Any] | None] = Field(default_factory=dict)
+    """The options of what runs beside the daemon, such as `console`. Each runs whenever its plugin is enabled."""
     sources: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """By name; each has a `type` and that type's options."""
     sinks: dict[str, dict[str, Any]] = Field(default_factory=dict)
@@ -85,6 +92,7 @@ class Config:
         self.registry = Registry()
         self.sources: dict[str, SourceConfig] = {}
         self.sinks: dict[str, SinkConfig] = {}
+        self.services: dict[str, Options] = {}
         self._formats: dict[tuple[str, str], Format] = {}
         self._faults: list[tuple[Key, str]] = []
         for index, name in enumerate(self.settings.plugins):
@@ -93,6 +101,8 @@ class Config:
         self._raise_faults()
         self._read_all("sources", self.settings.sources, self._read_source)
         self._read_all("sinks", self.settings.sinks, self._read_sink)
+        every = dict.fromkeys(self.registry.services) | self.settings.services
+        self._read_all("services", {name: values or {} for name, values in every.items()}, self._read_service)
         self._raise_faults()
 
     @classmethod
@@ -190,6 +200,13 @@ class Config:
                 format = self._known("format", each, self.registry.formats, "format")
                 chosen[format.name] = checked(format.Options, dict(part), self.document.path.parent)
         self.sources[name] = SourceConfig(source, options, chosen)
+
+    def _read_service(self, name: str, values: dict[str, Any]) -> None:
+        try:
+            service = self._known("name", name, self.registry.services, "service")
+        except Faults as error:
+            raise RopewalkError(error.faults[0][1]) from None
+        self.services[service.name] = checked(service.Options, values, self.document.path.parent)
 
     def _read_sink(self, name: str, values: dict[str, Any]) -> None:
         sink = self._known("type", values.pop("type", None), self.registry.sinks, "sink")

@@ -53,7 +53,7 @@ def _serve(orders: dict[str, Any], reports: int) -> None:
     log = logging.getLogger(f"ropewalk.sink.{name}")
     try:
         config = Config(Document(Path(orders["path"]), orders["values"]))
-        logs.set_up(config.settings.log.level)
+        logs.set_up(config.settings.log.level, format=config.settings.log.format)
         lock_of(config.state_dir, name).acquire(wait=True)
         courier = Courier(config, name, report)
     except Exception as error:

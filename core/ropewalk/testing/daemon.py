@@ -1,6 +1,7 @@
 """A real daemon in a folder of its own, seen from outside."""
 
 import os
+import re
 import signal
 import socket
 import sqlite3
@@ -21,6 +22,7 @@ from ropewalk.options import Endpoint, parse_endpoint
 T = TypeVar("T")
 
 COMMAND = [sys.executable, "-P", "-m", "ropewalk"]
+_READY = re.compile(r': ready\n|"message": "ready"')
 
 
 def wait_until(condition: Callable[[], T], timeout: float = 30, what: Callable[[], object] = str) -> T:
@@ -77,10 +79,10 @@ class Appliance:
         return self._log.read_text(errors="replace")
 
     def start(self) -> Self:
-        ready = self.log.count(": ready\n")
+        ready = len(_READY.findall(self.log))
         with self._log.open("ab") as log:
             self.process = process = subprocess.Popen([*COMMAND, "run", "-c", self.path], stderr=log, env=self.env)
-        wait_until(lambda: self.log.count(": ready\n") > ready or process.poll() is not None, 60, lambda: self.log)
+        wait_until(lambda: len(_READY.findall(self.log)) > ready or process.poll() is not None, 60, lambda: self.log)
         assert process.poll() is None, self.log
         return self
 

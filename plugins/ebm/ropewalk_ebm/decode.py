@@ -21,6 +21,7 @@ from ropewalk.api import (
     Table,
     arrays,
     day_time,
+    last_day,
     nearest_day,
 )
 from ropewalk_ebm.definitions import Definitions, Version, named
@@ -90,6 +91,11 @@ class EbmFormat(Format):
     @classmethod
     def views(cls, tables: Mapping[str, Sequence[str]]) -> Mapping[str, str]:
         return views_of(tables)
+
+    @classmethod
+    def findings(cls, tables: Mapping[str, Sequence[str]]) -> Mapping[str, str]:
+        query = last_day("ebm_stream_error", "time, node, error_type, dropped_events")
+        return {"Events that nodes dropped": query} if "ebm_stream_error" in tables else {}
 
     @classmethod
     def step(cls, table: str, row: Row, *, decode: bool = False) -> Step:

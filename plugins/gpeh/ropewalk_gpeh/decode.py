@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ropewalk.api import Format, Framer, Origin, Output, Records, Row, Step, Table, to_text
+from ropewalk.api import Format, Framer, Origin, Output, Records, Row, Step, Table, last_day, to_text
 from ropewalk_gpeh import layout, views
 from ropewalk_gpeh.definitions import Definitions
 from ropewalk_gpeh.events import Events
@@ -101,6 +101,11 @@ class GpehFormat(Format):
     @classmethod
     def subscriber_rows(cls, tables: Mapping[str, Sequence[str]]) -> Mapping[str, str | None]:
         return views.subscriber_rows(tables)
+
+    @classmethod
+    def findings(cls, tables: Mapping[str, Sequence[str]]) -> Mapping[str, str]:
+        query = last_day("gpeh_periods", "time, node, missing", "NOT complete")
+        return {"Incomplete GPEH periods": query} if "gpeh_file" in tables else {}
 
     @classmethod
     def step(cls, table: str, row: Row, *, decode: bool = False) -> Step:

@@ -24,6 +24,7 @@ from ropewalk.api import (
     Step,
     Table,
     arrays,
+    last_day,
 )
 from ropewalk_ipdr.layout import IPV6, USEC_AS_OPAQUE, Quirks, UnknownType, layout_of, table_of, time_column, types_in
 from ropewalk_ipdr.messages import DATA_HEAD, HEADER, VERSION
@@ -86,6 +87,11 @@ class IpdrFormat(Format):
 
     def tables(self) -> Sequence[Table]:
         return TABLES
+
+    @classmethod
+    def findings(cls, tables: Mapping[str, Sequence[str]]) -> Mapping[str, str]:
+        query = last_day("ipdr_sp_gap", "time, exporter, ipdr_session, first_sequence, missing")
+        return {"Gaps in IPDR sessions": query} if "ipdr_sp_gap" in tables else {}
 
     @classmethod
     def step(cls, table: str, row: Row, *, decode: bool = False) -> Step:

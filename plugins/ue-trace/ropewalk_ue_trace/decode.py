@@ -7,7 +7,21 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ropewalk.api import Chunk, Format, Framer, Origin, Output, Reading, Records, Row, Step, Table, arrays, kinds
+from ropewalk.api import (
+    Chunk,
+    Format,
+    Framer,
+    Origin,
+    Output,
+    Reading,
+    Records,
+    Row,
+    Step,
+    Table,
+    arrays,
+    kinds,
+    last_day,
+)
 from ropewalk_l3 import RNC, l3_columns, message_step, rop
 from ropewalk_ue_trace import layout
 from ropewalk_ue_trace.frame import TraceFramer, header_fields, period_of
@@ -109,6 +123,11 @@ class UeTraceFormat(Format):
     @classmethod
     def subscriber_rows(cls, tables: Mapping[str, Sequence[str]]) -> Mapping[str, str | None]:
         return {layout.FILES.name: None, layout.RECORDINGS.name: None}
+
+    @classmethod
+    def findings(cls, tables: Mapping[str, Sequence[str]]) -> Mapping[str, str]:
+        query = last_day("ue_trace_file", "time, node, name, ending", "ending <> 'footer'")
+        return {"Incomplete trace files": query} if "ue_trace_file" in tables else {}
 
     @classmethod
     def step(cls, table: str, row: Row, *, decode: bool = False) -> Step:

@@ -1,0 +1,44 @@
+# Example rules for Prometheus. They expect the scrape job to be named ropewalk.
+groups:
+  - name: ropewalk
+    rules:
+      - alert: RopewalkDown
+        expr: up{job="ropewalk"} == 0 or ropewalk_up == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "The collector does not answer"}
+      - alert: RopewalkJournalBlocked
+        expr: ropewalk_journal_blocked == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The journal takes nothing, and senders wait or drop"}
+      - alert: RopewalkJournalFilling
+        expr: ropewalk_journal_bytes / ropewalk_journal_max_bytes > 0.7
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The journal is over 70% full"}
+      - alert: RopewalkSinkBehind
+        expr: ropewalk_sink_failing == 1 or ropewalk_sink_lag_seconds > 900
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Sink {{ $labels.sink }} fails or is far behind"}
+      - alert: RopewalkSinkMissedRecords
+        expr: increase(ropewalk_sink_missed_total[1h]) > 0
+        labels: {severity: critical}
+        annotations: {summary: "Sink {{ $labels.sink }} has lost records"}
+      - alert: RopewalkSourceSilent
+        expr: time() - ropewalk_source_last_data_seconds > 1200
+        labels: {severity: warning}
+        annotations: {summary: "Source {{ $labels.source }} has had no data for 20 minutes"}
+      - alert: RopewalkSenderLoses
+        expr: increase(ropewalk_source_dropped_by_sender_total[15m]) + increase(ropewalk_source_missing_records_total[15m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "A peer of {{ $labels.source }} drops or skips records"}
+      - alert: RopewalkRejects
+        expr: increase(ropewalk_sink_rejects_total[15m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Records for {{ $labels.sink }} are rejected"}
+      - alert: RopewalkReloadFailed
+        expr: ropewalk_reload_failed == 1
+        labels: {severity: warning}
+        annotations: {summary: "The configuration on disk is not the one that runs"}

@@ -1,0 +1,127 @@
+"""Samples the daemon's status, and judges it."""
+
+import time
+from collections import Counter, deque
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import gevent
+
+from ropewalk.api import RopewalkError, ServiceContext, in_thread
+from ropewalk_console.options import ConsoleOptions
+
+Status = Mapping[str, Any]
+_Key = tuple[str, str | None]
+"""A source, and one of its peers or None."""
+
+POINTS = 180
+_PEERS_SHOWN = 100
+_FILLING = 0.7
+_LOSSES = {"dropped_by_sender": "dropped by the sender", "missing_records": "missing in gaps"}
+
+
+def _talkers(status: Status) -> Iterator[tuple[_Key, Status]]:
+    for name, source in status["sources"].items():
+        yield (name, None), source
+        yield from (((name, host), peer) for host, peer in source["peers"].items())
+
+
+def faults(status: Status | None) -> Iterator[str]:
+    """Why the daemon cannot take records now."""
+    if status is None:
+        yield "The daemon does not answer"
+    elif error := status["journal"]["error"]:
+        yield f"The journal cannot be written: {error}"
+    elif status["journal"]["full"]:
+        yield "The journal is full, and senders wait"
+
+
+class Watch:
+    def __init__(self, options: ConsoleOptions, context: ServiceContext) -> None:
+        self._options = options
+        self._context = context
+        self._status: Status | None = None
+        self._asked = float("-inf")
+        self._sampled: tuple[float, dict[_Key, int]] | None = None
+        self._rates: dict[_Key, deque[float]] = {}
+        self._losses: deque[Counter[tuple[str, str]]] = deque([Counter()], POINTS)
+
+    def status(self) -> Status | None:
+        """However many ask, the daemon is asked at most twice a second."""
+        if time.monotonic() - self._asked > 0.5:
+            self._asked, status = time.monotonic(), None
+            with suppress(RopewalkError):
+                status = in_thread(self._context.status)
+            self._status = status
+        return self._status
+
+    def run(self) -> None:
+        while True:
+            if status := self.status():
+                self._sample(status, self._asked)
+            gevent.sleep(self._options.sample_every)
+
+    def _sample(self, status: Status, now: float) -> None:
+        counts = {key: each["counters"].get("records", 0) for key, each in _talkers(status)}
+        if self._sampled and now > self._sampled[0]:
+            then, before = self._sampled
+            self._rates = {key: self._rates.get(key) or deque(maxlen=POINTS) for key in counts}
+            for key, count in counts.items():
+                self._rates[key].append(round(max(count - before.get(key, 0), 0) / (now - then), 1))
+        self._sampled = now, counts
+        self._losses.append(self._losses_in(status))
+
+    @staticmethod
+    def _losses_in(status: Status) -> Counter[tuple[str, str]]:
+        losses = Counter(
+            {(f"Sink {name}", "rejected"): sum(sink["rejects"].values()) for name, sink in status["sinks"].items()}
+        )
+        for name, source in status["sources"].items():
+            losses.update({(f"Source {name}", text): source["counters"].get(key, 0) for key, text in _LOSSES.items()})
+        return losses
+
+    def _is_silent(self, status: Status, talker: Status) -> bool:
+        return bool(status["time"] - (talker["last_data"] or status["started"]) > self._options.silent_after)
+
+    def _problems(self, status: Status) -> Iterator[tuple[str, str]]:
+        journal = status["journal"]
+        for name, sink in status["sinks"].items():
+            if sink["state"] == "failing":
+                yield "bad", f"Sink {name} is failing: {sink['last_error']['message']}"
+            elif sink["lag"]["seconds"] > self._options.max_lag:
+                yield "warn", f"Sink {name} is {sink['lag']['records']:,} records behind"
+            if sink["missed"]:
+                yield "bad", f"Sink {name} has missed {sink['missed']:,} records"
+        if status["reload_error"]:
+            yield "warn", f"The last reload failed: {status['reload_error']}"
+        if not journal["full"] and journal["bytes"] > _FILLING * journal["max_bytes"]:
+            yield "warn", f"The journal is {journal['bytes'] / journal['max_bytes']:.0%} full"
+        for name, source in status["sources"].items():
+            silent = [
+                host for host, each in source["peers"].items() if each["last_data"] and self._is_silent(status, each)
+            ]
+            if self._is_silent(status, source):
+                yield "warn", f"Source {name} is silent" + (f": {source['state']}" if source["state"] else "")
+            elif silent:
+                yield "warn", f"Source {name} has silent peers: {', '.join(silent[:5])}" + ", …" * (len(silent) > 5)
+        for (who, what), count in (self._losses_in(status) - self._losses[0]).items():
+            yield "warn", f"{who}: {count:,} record{'s' * (count > 1)} {what} lately"
+
+    def overview(self) -> dict[str, Any]:
+        status = self.status()
+        problems = [("bad", text) for text in faults(status)] + list(self._problems(status) if status else ())
+        shown: dict[str, Any] = {"problems": sorted(problems), "points": POINTS, "step": self._options.sample_every}
+        if status is None:
+            return shown
+
+        def row(name: str, host: str | None, talker: Status) -> dict[str, Any]:
+            rates = list(self._rates.get((name, host), ()))
+            return {**talker, "name": host or name, "silent": self._is_silent(status, talker), "rates": rates}
+
+        sources = []
+        for name, source in status["sources"].items():
+            peers = sorted(source["peers"].items(), key=lambda each: (not self._is_silent(status, each[1]), each[0]))
+            own = {"peers": [row(name, *each) for each in peers[:_PEERS_SHOWN]], "more": len(peers[_PEERS_SHOWN:])}
+            sources.append(row(name, None, source) | own)
+        return shown | {**status, "sources": sources}
