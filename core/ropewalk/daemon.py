@@ -96,7 +96,7 @@ class Daemon:
                 self._start_source(name, self._config)
             self._serve_status(stack)
             stack.callback(lambda: self._stop_services(list(self._services)))
-            self._start_services()
+            self._switch_services(self._config, self._config)
             if self._config.sources and not self._config.sinks:
                 log.warning("no sink is configured, so records stay in the journal until it is full")
             self._closers = stack.pop_all()
@@ -134,11 +134,19 @@ class Daemon:
         self._sinks[name] = Supervisor(name, self._config, self._journal, self._clock)
         self._watch(self._sinks[name].greenlet)
 
-    def _start_services(self) -> None:
-        """One that fails is tried again, and does not keep the daemon from collecting."""
-        for name in self._config.services.keys() - self._services.keys():
-            self._services[name] = Keeper(name, self._config, self._clock)
-        gevent.wait([keeper.tried for keeper in self._services.values()], _SERVICE_PATIENCE)
+    def _switch_services(self, old: Config, new: Config) -> list[str]:
+        """Returns why some did not start. They are tried again, and never keep the daemon from collecting."""
+        # One keeps what it has gathered, unless something that it sees has changed.
+        seen = [each.settings.model_dump(include={"plugins", "sinks", "log"}) for each in (old, new)]
+        failing = {name for name, keeper in self._services.items() if keeper.report["error"]}
+        self._stop_services(
+            [name for name in self._services if seen[0] != seen[1] or old.services[name] != new.services.get(name)]
+        )
+        started = {name: Keeper(name, new, self._clock) for name in new.services.keys() - self._services.keys()}
+        self._services |= started
+        gevent.wait([keeper.tried for keeper in started.values()], _SERVICE_PATIENCE)
+        faults = {name: keeper.report["error"] for name, keeper in started.items() if name not in failing}
+        return [f"services.{name}: {fault}" for name, fault in faults.items() if fault]
 
     def _stop_services(self, names: list[str]) -> None:
         _together([self._services.pop(name).stop for name in names])
@@ -196,6 +204,9 @@ class Daemon:
         if new.state_dir != old.state_dir:
             raise RopewalkError("a new state_dir needs a restart")
         same = {name for name in self._sources if name in new.sources and new.sources[name].same_as(old.sources[name])}
+        if faults := self._switch_services(old, new):
+            self._switch_services(new, old)
+            raise RopewalkError("\n".join(faults))
         self._stop_sources([name for name in self._sources if name not in same])
         try:
             for name in new.sources.keys() - same:
@@ -204,6 +215,7 @@ class Daemon:
             self._stop_sources([name for name in self._sources if name not in same])
             for name in old.sources.keys() - same:
                 self._start_source(name, old)
+            self._switch_services(new, old)
             raise
         self._config = new
         logs.set_up(new.settings.log.level, format=new.settings.log.format)
@@ -219,12 +231,6 @@ class Daemon:
             self._start_sink(name)
         self._journal.needs = needs
         gevent.joinall([gevent.spawn(supervisor.reload, new) for supervisor in kept])
-        # A service keeps what it has gathered, unless something that it sees has changed.
-        seen = [each.settings.model_dump(include={"plugins", "sinks", "log"}) for each in (old, new)]
-        self._stop_services(
-            [name for name in self._services if seen[0] != seen[1] or old.services[name] != new.services.get(name)]
-        )
-        self._start_services()
 
     def status(self) -> dict[str, Any]:
         return {
@@ -239,6 +245,7 @@ class Daemon:
             "sources": {
                 name: {
                     "type": self._config.sources[name].type.name if name in self._config.sources else None,
+                    "started": context.started,
                     "listen": [str(listener.address) for listener in context.listeners],
                     **context.stats.report(),
                 }

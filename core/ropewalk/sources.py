@@ -46,6 +46,7 @@ class SourceContext(Network):
     def __init__(self, name: str, formats: Mapping[str, Format], journal: Journal, clock: Clock) -> None:
         super().__init__(logging.getLogger(f"ropewalk.source.{name}"), clock)
         self.name = name
+        self.started = clock.time()
         self.formats = formats
         """The source's formats by name, each with its options. A reload replaces them."""
         self.state_dir = journal.reader.path.parent

@@ -232,16 +232,17 @@ def install_plugin(packages: tuple[str, ...], offline: bool) -> None:
     """Install or upgrade plugins, from wheels or by package name."""
     from ropewalk.cli.packages import install
 
-    sys.exit(install(packages, offline))
+    install(packages, offline)
 
 
 @plugins.command("uninstall")
 @click.argument("name")
-def uninstall_plugin(name: str) -> None:
-    """Remove a third party's plugin."""
+@_configured
+def uninstall_plugin(name: str, config: Path, state_dir: Path | None) -> None:
+    """Remove a third party's plugin, unless the configuration enables it."""
     from ropewalk.cli.packages import uninstall
 
-    uninstall(name)
+    uninstall(name, config)
 
 
 def main() -> None:

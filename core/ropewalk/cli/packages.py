@@ -15,6 +15,7 @@ from pathlib import Path
 
 import click
 
+from ropewalk.config.model import load_document, settings_of
 from ropewalk.errors import RopewalkError
 from ropewalk.registry import Registry, did_you_mean, installed, look_again
 
@@ -33,29 +34,54 @@ def _pip(*arguments: str) -> None:
     look_again()
 
 
-def install(targets: Sequence[str], offline: bool) -> int:
-    before = {name: entry.dist and entry.dist.version for name, entry in installed().items()}
+def _tried_out(arguments: Sequence[str]) -> list[str]:
+    """The plugins in these packages. One that would not load is refused before it replaces one that does."""
+    with tempfile.TemporaryDirectory() as folder:
+        _pip("install", "--quiet", "--no-deps", "--target", folder, *arguments)
+        names = [
+            entry.name for each in distributions(path=[folder]) for entry in each.entry_points.select(group="ropewalk")
+        ]
+        env = os.environ | {"PYTHONPATH": folder}
+        for name in names:
+            command = [sys.executable, "-P", "-m", "ropewalk", "plugins", "show", name]
+            fault = subprocess.run(command, env=env, capture_output=True, text=True, check=False)
+            # Its own dependencies are not there yet.
+            if (
+                fault.returncode
+                and "ModuleNotFoundError" not in fault.stderr
+                and "is not installed" not in fault.stderr
+            ):
+                raise RopewalkError(f"{fault.stderr.strip().removeprefix('error: ')}\nnothing was installed")
+    if not names:
+        raise RopewalkError("that holds no plugin: it has no entry point in the group ropewalk")
+    return names
+
+
+def install(targets: Sequence[str], offline: bool) -> None:
+    before = set(installed())
     beside = [f"--find-links={Path(each).absolute().parent}" for each in targets if each.endswith(".whl")]
     with tempfile.NamedTemporaryFile("w", suffix=".txt") as pins:
         if _LINK.exists():
             pins.writelines(f"{each.name}=={each.version}\n" for each in distributions(path=[str(_OWN)]))
             pins.flush()
-        _pip("install", "--upgrade", "--constraint", pins.name, *beside, *["--no-index"] * offline, "--", *targets)
-    changed = [name for name, entry in installed().items() if before.get(name) != (entry.dist and entry.dist.version)]
-    for name in changed:
+        arguments = ["--constraint", pins.name, *beside, *["--no-index"] * offline, "--", *targets]
+        names = _tried_out(arguments)
+        _pip("install", "--quiet", "--upgrade", *arguments)
+        if before.intersection(names):
+            _pip("install", "--quiet", "--force-reinstall", "--no-deps", *arguments)  # The version may be the same.
+    for name in names:
         Registry([name])
         step = "restart ropewalk" if name in before else f"add {name} to `plugins` in the configuration, and reload"
         click.echo(f"plugin {name} is installed; to use it, {step}")
-    if not changed:
-        click.echo("no plugin is new or has a new version", err=True)
-    return 0 if changed else 1
 
 
-def uninstall(name: str) -> None:
+def uninstall(name: str, config: Path) -> None:
     if name not in installed():
         raise RopewalkError(f"plugin {name} is not installed{did_you_mean(name, installed())}")
     package = installed()[name].dist
     if package is None or package.name == "ropewalk":
         raise RopewalkError(f"plugin {name} is part of ropewalk; to turn it off, take it out of `plugins`")
+    if os.path.exists(config) and name in settings_of(load_document(config)).plugins:
+        raise RopewalkError(f"{config} still enables {name}, and ropewalk would not start without it")
     _pip("uninstall", "--yes", package.name)
-    click.echo(f"plugin {name} is gone; take it out of `plugins` before the next reload")
+    click.echo(f"plugin {name} is gone")

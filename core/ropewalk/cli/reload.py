@@ -15,7 +15,13 @@ _PATIENCE = 80
 
 
 def reload_daemon(config: Path, state_dir: Path | None) -> None:
-    folder = settings_of(load_document(config, state_dir)).state_dir
+    try:
+        folder = settings_of(load_document(config, state_dir)).state_dir
+    except RopewalkError:
+        # Under systemd the daemon is told all the same, so that its status and metrics show the fault.
+        if pid := os.environ.get("MAINPID"):
+            os.kill(int(pid), signal.SIGHUP)
+        raise
     before = ask_status(folder)
     if not before:
         raise RopewalkError(f"no daemon runs on {folder}")

@@ -23,8 +23,8 @@ _PLACES = {
 def new_plugin(name: str, kind: str, folder: Path | None) -> None:
     if not re.fullmatch(r"[a-z][a-z0-9]*(-[a-z0-9]+)*", name):
         raise RopewalkError("a plugin's name is lower-case letters and digits, perhaps with hyphens, such as my-meter")
-    if name in installed():
-        raise RopewalkError(f"a plugin named {name} is installed already")
+    if name in installed() or name == "core":
+        raise RopewalkError(f"the name {name} is taken")
     folder = folder or Path(f"ropewalk-{name}")
     word = name.replace("-", "_")
     values = {"name": name, "word": word, "Class": name.title().replace("-", ""), "kind": kind, "api": API_VERSION}

@@ -65,7 +65,7 @@ class FormatConformance:
     def test_each_sample_gives_its_rows(self) -> None:
         for path, data in self.samples():
             found = self._decoded(path, data)
-            for line in path.with_suffix(_EXPECTED).read_text("utf-8").splitlines():
+            for line in filter(str.strip, path.with_suffix(_EXPECTED).read_text("utf-8-sig").split("\n")):
                 wanted = json.loads(line)
                 rows = found[table := wanted.pop("table")]
                 assert rows, f"{path.name} gives too few rows of {table}; rejects: {found['rejects']}"

@@ -47,8 +47,8 @@ class _Snapshot(Collector):
             if re.fullmatch(r"[a-z][a-z_]*", counter):
                 values = {name: each["counters"].get(counter) for name, each in sources.items()}
                 yield _family(f"source_{counter}_total", f"A source's count of {counter}", ["source"], values)
-        last = {name: each["last_data"] or status["started"] for name, each in sources.items()}
-        yield _family("source_last_data_seconds", "When it last had data, or else the start", ["source"], last)
+        last = {name: each["last_data"] or each["started"] for name, each in sources.items()}
+        yield _family("source_last_data_seconds", "When it last had data, or else its start", ["source"], last)
         peers = {
             (name, host): peer for name, each in sources.items() for host, peer in [*each["peers"].items()][:_MAX_PEERS]
         }

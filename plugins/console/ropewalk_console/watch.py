@@ -82,7 +82,10 @@ class Watch:
         return losses
 
     def _is_silent(self, status: Status, talker: Status) -> bool:
-        return bool(status["time"] - (talker["last_data"] or status["started"]) > self._options.silent_after)
+        return bool(
+            status["time"] - (talker["last_data"] or talker.get("started", status["started"]))
+            > self._options.silent_after
+        )
 
     def _problems(self, status: Status) -> Iterator[tuple[str, str]]:
         journal = status["journal"]

@@ -20,7 +20,7 @@ const count = (value) => h("td", { class: `number ${value ? "attention" : "dim"}
 
 function talker(each, status, isPeer) {
   const { counters } = each;
-  const about = isPeer ? `${each.connections} connected` : [each.type, each.listen[0]].filter(Boolean).join(" · ");
+  const about = isPeer ? `· ${each.connections} connected` : [each.type, each.listen[0]].filter(Boolean).join(" · ");
   const state = each.silent ? badge("warn", "silent") : each.last_data ? badge("good", "ok") : badge("idle", "waiting");
   return h("tr", { class: isPeer ? "peer" : "source" },
     h("td", {}, h("b", {}, each.name), " ", h("span", { class: "dim" }, about), each.state && h("div", { class: "dim wrap" }, each.state)),
@@ -57,7 +57,7 @@ function sinks(status) {
 function journal({ journal: { bytes: used, max_bytes: max, records, disk_free_bytes: free } }) {
   return card("Journal",
     h("meter", { value: used, max, low: 0.7 * max, high: 0.85 * max, optimum: 0 }),
-    note(`${bytes(used)} of ${bytes(max)} · ${bytes(free)} free on disk · ${number(records)} records so far`));
+    note(`${bytes(used)} of ${bytes(max)} · ${bytes(free)} free on disk`), note(`${number(records)} records so far`));
 }
 
 function verdict(status, findings) {
@@ -106,9 +106,10 @@ export function overview(main, _, signal) {
     const found = await get("findings").catch((error) => ({ error: error.message, findings: [] }));
     // Drawing it anew would close what the reader has opened.
     if (JSON.stringify(found) === lastStored) return;
-    [findings, lastStored] = [found.findings, JSON.stringify(found)];
+    const blind = found.error && !found.error.startsWith("there is no sink that");
+    [findings, lastStored] = [blind ? [{ title: "Stored rows cannot be shown" }] : found.findings, JSON.stringify(found)];
     stored.replaceChildren(
-      ...findings.map((each) => card(each.title, storedRows(each))),
+      ...found.findings.map((each) => card(each.title, storedRows(each))),
       found.error ? note(`Stored rows cannot be shown: ${found.error}`) : rejects(found.rejects));
   }, FINDINGS_EVERY);
 }

@@ -2,7 +2,7 @@
 
 import { card, get, h, note, svg, text } from "./parts.js";
 
-const LANE = 62;
+const LANE = 48;
 const ROW = 26;
 
 function rung(entry, lanes) {
@@ -16,7 +16,8 @@ function rung(entry, lanes) {
 }
 
 function tree(value) {
-  const branch = ([name, inner]) => (inner !== null && typeof inner === "object"
+  const isNested = (inner) => inner !== null && typeof inner === "object";
+  const branch = ([name, inner]) => (isNested(inner) && (!Array.isArray(inner) || inner.some(isNested))
     ? h("details", { open: "" }, h("summary", {}, name), tree(inner))
     : h("div", {}, h("span", { class: "dim" }, `${name}: `), text(inner)));
   return h("div", { class: "tree" }, Object.entries(value).map(branch));
@@ -40,7 +41,7 @@ function timeline(entries, choose) {
 
 function found({ entries, lanes, more, advice, pcapng }, query) {
   const detail = h("aside", { class: "card" }, note("Choose a line to see it in full."));
-  const rows = entries.map((entry, at) => h("button", { class: "rung", onclick: () => choose(at) },
+  const rows = entries.map((entry, at) => h("button", { class: "rung", title: entry.title, onclick: () => choose(at) },
     h("time", { title: entry.time }, text(entry.time).slice(11, 23)), rung(entry, lanes),
     h("span", {}, entry.title, " ", h("span", { class: "dim" }, Object.entries(entry.details).map(([name, value]) => `${name}=${text(value)}`).join(" ")))));
 
