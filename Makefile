@@ -3,7 +3,7 @@ BIN := .venv/bin
 SOURCE := core/ropewalk $(wildcard plugins/*/ropewalk_*/)
 PACKAGES := $(filter-out %.egg-info/,$(SOURCE))
 
-.PHONY: install demo run test lint test-install bench bench-lookup wheels deb test-deb clean
+.PHONY: install demo run test lint test-install bench bench-lookup soak fuzz wheels deb test-deb clean
 
 install: .venv/installed
 
@@ -35,6 +35,13 @@ bench: install
 
 bench-lookup: install
 	PYTHONPATH=tests $(BIN)/python bench/lookup.py
+
+soak: install
+	PYTHONPATH=tests unshare --mount --map-root-user $(BIN)/python -m soak.run --mount $(ARGS)
+
+fuzz: install
+	$(BIN)/pip install --quiet --disable-pip-version-check atheris
+	$(BIN)/python fuzz/run.py $(ARGS)
 
 wheels: install
 	for part in . core plugins/*/; do $(BIN)/python -m build --outdir dist $$part || exit 1; done

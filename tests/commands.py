@@ -3,8 +3,11 @@
 import json
 import os
 import subprocess
+from pathlib import Path
 
 from ropewalk.testing.daemon import COMMAND
+
+FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def ropewalk(*arguments, input=None, env=None, cwd=None):
@@ -33,3 +36,14 @@ def rows_of(done, table=None):
 
 def without(rows, *names):
     return [{key: value for key, value in row.items() if key not in names} for row in rows]
+
+
+def with_fixture_plugins(site):
+    """An environment in which each module of tests/fixtures is an installed plugin."""
+    info = site / "ropewalk_fixtures-1.dist-info"
+    info.mkdir()
+    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: ropewalk-fixtures\nVersion: 1\n")
+    modules = sorted((FIXTURES).glob("plugin_*.py"))
+    entries = "".join(f"{module.stem.removeprefix('plugin_')} = {module.stem}\n" for module in modules)
+    (info / "entry_points.txt").write_text(f"[ropewalk]\n{entries}")
+    return {"PYTHONPATH": os.pathsep.join([str(site), str(FIXTURES)])}

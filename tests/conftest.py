@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from commands import with_fixture_plugins
 from ropewalk.testing import Appliance
 from servers import POSTGRES_FOLDERS, Kafka, Postgres
 
@@ -51,15 +52,7 @@ def kafka():
 
 @pytest.fixture(scope="session")
 def extra_plugins(tmp_path_factory):
-    """An environment in which each module of tests/fixtures is an installed plugin."""
-    site = tmp_path_factory.mktemp("site")
-    info = site / "ropewalk_fixtures-1.dist-info"
-    info.mkdir()
-    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: ropewalk-fixtures\nVersion: 1\n")
-    modules = sorted((ROOT / "tests/fixtures").glob("plugin_*.py"))
-    entries = "".join(f"{module.stem.removeprefix('plugin_')} = {module.stem}\n" for module in modules)
-    (info / "entry_points.txt").write_text(f"[ropewalk]\n{entries}")
-    return {"PYTHONPATH": os.pathsep.join([str(site), str(ROOT / "tests/fixtures")])}
+    return with_fixture_plugins(tmp_path_factory.mktemp("site"))
 
 
 @pytest.fixture

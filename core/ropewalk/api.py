@@ -2,6 +2,7 @@
 
 from ropewalk import arrays
 from ropewalk.arrays import Bytes, Ints, Mask
+from ropewalk.captures import Stream
 from ropewalk.chunks import Chunk, Piece
 from ropewalk.clock import Backoff, Clock
 from ropewalk.errors import Corrupt, RopewalkError, Unavailable, Unwritable, require
@@ -40,7 +41,7 @@ from ropewalk.registry import API_VERSION
 from ropewalk.services.base import Service, ServiceContext
 from ropewalk.simulators import DEMO_SUBSCRIBER, Population, Simulator, TrafficOptions
 from ropewalk.sinks.base import Overview, Reader, Sink, SinkContext, SinkOptions
-from ropewalk.sinks.columns import ColumnMap, family
+from ropewalk.sinks.columns import ColumnMap, admit_table, family
 from ropewalk.sinks.files import FileOptions, FileSink, FileWriter
 from ropewalk.sinks.jsontext import json_column, json_lines, json_text
 from ropewalk.sinks.textfiles import TextOptions, TextSink
@@ -48,7 +49,7 @@ from ropewalk.sinks.values import csv_lines, json_rows, plain_column, sql_values
 from ropewalk.sources import Source, SourceContext
 from ropewalk.stats import Stats
 from ropewalk.steps import Lane, Row, Step
-from ropewalk.storage import sync_folder, transaction, write_atomically
+from ropewalk.storage import is_damage, set_aside, sync_folder, transaction, write_atomically
 from ropewalk.tables import CODED, TIME, Batch, Table, column, note_of
 from ropewalk.textfile import definition_files, read_text, read_xml
 from ropewalk.threads import in_thread, together
@@ -132,6 +133,7 @@ __all__ = [
     "SourceContext",
     "Stats",
     "Step",
+    "Stream",
     "Table",
     "TextOptions",
     "TextSink",
@@ -140,6 +142,7 @@ __all__ = [
     "Unavailable",
     "Unwritable",
     "UtcOffset",
+    "admit_table",
     "arrays",
     "blocks",
     "column",
@@ -151,6 +154,7 @@ __all__ = [
     "hookimpl",
     "identity_by_name",
     "in_thread",
+    "is_damage",
     "json_column",
     "json_lines",
     "json_rows",
@@ -167,6 +171,7 @@ __all__ = [
     "read_xml",
     "require",
     "safe_name",
+    "set_aside",
     "sql_values",
     "sync_folder",
     "to_bytes",

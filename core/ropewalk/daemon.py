@@ -32,6 +32,7 @@ from ropewalk.threads import in_thread
 
 log = logging.getLogger("ropewalk.daemon")
 
+AGAIN = -1
 _SERVICE_PATIENCE = 20
 
 
@@ -56,7 +57,7 @@ class Daemon:
         return config
 
     def run(self) -> int:
-        """Returns the exit status."""
+        """Returns the exit status, or `AGAIN`."""
         logs.set_up(self._config.settings.log.level, format=self._config.settings.log.format)
         systemd = Notifier()
         # The journal's thread needs the interpreter lock after every statement, and should not wait 5 ms for it.
@@ -71,13 +72,18 @@ class Daemon:
             log.info("ready")
             systemd.say("READY=1")
             gevent.spawn(systemd.feed_watchdog)
-            while (order := self._orders.get()) not in ("stop", "failed"):
+            while (order := self._orders.get()) not in ("stop", "failed", "damaged"):
                 if order == "reload":
                     self.reload()
                 else:
                     self._reread_definitions(order)
             log.info("stopping")
-            systemd.say("STOPPING=1")
+            if order == "damaged":
+                log.error("the journal is damaged or gone; starting again, to rebuild it")
+            else:
+                systemd.say("STOPPING=1")
+        if order == "damaged":
+            return AGAIN
         return 0 if order == "stop" and self._clean else 1
 
     def __enter__(self) -> "Daemon":
@@ -89,6 +95,7 @@ class Daemon:
             stack.callback(lambda: self._stop_sources(list(self._sources)))
             self._journal.needs = lambda: {name: supervisor.need for name, supervisor in self._sinks.items()}
             self._journal.on_commit = self._nudge_sinks
+            self._journal.on_damage = lambda: self._orders.put("damaged")
             for name in self._config.sinks:
                 self._start_sink(name)
             self._watch(self._journal.start())

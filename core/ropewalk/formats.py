@@ -1,8 +1,9 @@
 """What a format plugin provides."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
+from ropewalk.captures import Stream
 from ropewalk.framing import Framer, Origin
 from ropewalk.options import Options as BaseOptions
 from ropewalk.output import Output
@@ -35,6 +36,17 @@ class Format:
         records in any grouping, once for each sink, and again on replay.
         """
         raise NotImplementedError
+
+    @property
+    def captures(self) -> bool:
+        """Whether `decode` looks for it in pcap and pcapng files."""
+        return self.streams
+
+    def captured(
+        self, streams: Sequence[Stream], origin: Callable[[Stream], Origin]
+    ) -> Iterator[tuple[Stream, Framer]]:
+        """The streams of a capture that carry its records, each with its framer."""
+        return ((stream, self.framer(origin(stream))) for stream in streams)
 
     def in_order(self, paths: Sequence[str]) -> Sequence[str]:
         """The order in which to read some files, where one gives the context of others."""

@@ -3,6 +3,8 @@
 import fcntl
 import os
 import sqlite3
+import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -24,6 +26,8 @@ def connect(path: Path, version: int, schema: str | None) -> sqlite3.Connection:
                     for statement in f"{schema}; PRAGMA user_version = {version}".split(";"):
                         db.execute(statement)
             sync_folder(path.parent)
+        elif not found:
+            raise sqlite3.DatabaseError(f"{path.name} is malformed: it has no version")
         elif found != version:
             raise RopewalkError(f"{path} has format {found}, and this ropewalk reads format {version}")
         db.executescript("PRAGMA synchronous = FULL; PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = 33554432;")
@@ -43,6 +47,26 @@ def transaction(db: sqlite3.Connection) -> Iterator[None]:
     finally:
         if db.in_transaction:
             db.execute("ROLLBACK")
+
+
+def is_damage(error: BaseException) -> bool:
+    """Whether SQLite has found its file corrupt, and not merely locked or out of room."""
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    unreadable = any(words in str(error) for words in ("is malformed", "unsupported file format", "Could not decode"))
+    return isinstance(error, sqlite3.Error) and (code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or unreadable)
+
+
+def set_aside(path: Path, replacement: Path | None = None) -> Path | None:
+    """Moves a SQLite file with its log into a new folder beside it, and returns that if there was any."""
+    found = [each for end in ("-wal", "-shm", "") if (each := path.with_name(path.name + end)).exists()]
+    prefix = time.strftime("damaged-%Y%m%dT%H%M%SZ-", time.gmtime())
+    folder = Path(tempfile.mkdtemp(prefix=prefix, dir=path.parent)) if found else None
+    for each in found:
+        assert folder
+        each.rename(folder / each.name)
+    if replacement:
+        replacement.rename(path)
+    return folder
 
 
 def sync_folder(path: Path) -> None:

@@ -49,10 +49,14 @@ def run(config: Path, state_dir: Path | None) -> None:
     """
     from ropewalk import logs
     from ropewalk.config.model import Config
-    from ropewalk.daemon import Daemon
+    from ropewalk.daemon import AGAIN, Daemon
 
     logs.set_up()
-    sys.exit(Daemon(lambda: Config.load(config, state_dir)).run())
+    environment = dict(os.environ)
+    code = Daemon(lambda: Config.load(config, state_dir)).run()
+    if code == AGAIN:
+        os.execve(sys.executable, sys.orig_argv, environment)
+    sys.exit(code)
 
 
 @cli.command()
@@ -100,6 +104,7 @@ def status(config: Path, state_dir: Path | None, as_json: bool) -> None:
 @click.option("--to", "sink", default="jsonl", metavar="SINK", help="The sink to write with. Default: jsonl.")
 @click.option("--out", type=_PATH, help="The file or folder to write. Default: standard output.")
 @click.option("-s", "--sink-option", "sink_pairs", multiple=True, metavar="KEY=VALUE", help="An option of the sink.")
+@click.option("--port", "ports", multiple=True, type=click.IntRange(1, 65535), help="Of a capture, only this TCP port.")
 def decode(
     format: str,
     files: tuple[str, ...],
@@ -107,14 +112,15 @@ def decode(
     sink: str,
     out: Path | None,
     sink_pairs: tuple[str, ...],
+    ports: tuple[int, ...],
 ) -> None:
-    """Decode files or recorded streams, with no configuration.
+    """Decode files, recorded streams or captures, with no configuration.
 
     Gzip is told by content. With no file, or with -, standard input is read. The status is 1 if anything was rejected.
     """
     from ropewalk.cli.decode import decode_files
 
-    sys.exit(decode_files(format, files, pairs, sink, out, sink_pairs))
+    sys.exit(decode_files(format, files, pairs, sink, out, sink_pairs, ports))
 
 
 @cli.command()

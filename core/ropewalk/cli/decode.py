@@ -1,12 +1,10 @@
 """`ropewalk decode`: files through a framer and the decoder to a sink, with no journal."""
 
-import hashlib
 import logging
 import os
 import select
 import signal
 import sys
-import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
@@ -15,13 +13,14 @@ from pathlib import Path
 from tqdm import tqdm
 
 from ropewalk import logs
-from ropewalk.chunks import Chunk, Piece
+from ropewalk.chunks import Chunk
 from ropewalk.cli.pairs import from_pairs
 from ropewalk.decoding import Decoder, TableFilter
-from ropewalk.errors import Corrupt, RopewalkError, Unavailable, Unwritable, explain
+from ropewalk.errors import RopewalkError, Unavailable, Unwritable, explain
 from ropewalk.formats import Format
-from ropewalk.framing import Memory, Origin
+from ropewalk.framing import Memory
 from ropewalk.layout.text import to_text
+from ropewalk.reading import chunks_in
 from ropewalk.registry import Registry
 from ropewalk.sinks.base import Sink, SinkContext
 from ropewalk.sinks.privacy import Privacy
@@ -32,20 +31,12 @@ log = logging.getLogger("ropewalk.decode")
 _BATCH = 2 << 20
 
 
-def chunks_of(format: Format, path: str, memory: Memory, advance: Callable[[int], object]) -> Iterator[list[Chunk]]:
-    """A file's chunks, in batches. Their ids come from its name and first bytes, so they are the same each time."""
-    name = "stdin" if path == "-" else to_text(os.fsencode(path))
-    framer = format.framer(Origin(name, memory=memory))
-    journal, number, size = "", 0, 0
+def chunks_of(
+    format: Format, path: str, memory: Memory, advance: Callable[[int], object], ports: Sequence[int] = ()
+) -> Iterator[list[Chunk]]:
+    """A file's chunks, in batches. One also ends when a pipe has nothing more for now."""
+    name, size = "stdin" if path == "-" else to_text(os.fsencode(path)), 0
     batch: list[Chunk] = []
-
-    def add(pieces: list[Piece], first: bytes = b"") -> None:
-        nonlocal journal, number, size
-        journal = journal or hashlib.sha256(name.encode() + first[:4096]).hexdigest()[:32]
-        for piece in pieces:
-            number, size = number + 1, size + len(piece.data)
-            batch.append(Chunk(journal, number, format.name, format.name, name, int(1000 * time.time()), piece))
-
     with open(0 if path == "-" else path, "rb", buffering=0, closefd=path != "-") as file:
 
         def read(limit: int) -> bytes:
@@ -53,19 +44,12 @@ def chunks_of(format: Format, path: str, memory: Memory, advance: Callable[[int]
             advance(len(data))
             return data
 
-        try:
-            for block in blocks(read):
-                add(framer.feed(block), block)
-                if framer.broken:
-                    log.warning("%s: not read beyond byte %d", name, framer.offset)
-                    break
-                if size >= _BATCH or not select.select([file], [], [], 0.05)[0]:
-                    yield batch
-                    batch, size = [], 0
-        except Corrupt as fault:
-            add([*framer.finish(orderly=False), Piece(b"", offset=framer.offset, reject=str(fault))])
-        else:
-            add(framer.finish())
+        for chunks in chunks_in(format, name, blocks(read), memory, ports):
+            batch += chunks
+            size += sum(len(chunk.piece.data) for chunk in chunks)
+            if size >= _BATCH or not select.select([file], [], [], 0.05)[0]:
+                yield batch
+                batch, size = [], 0
     yield batch
 
 
@@ -79,14 +63,19 @@ def _sink(registry: Registry, name: str, out: Path | None, pairs: Sequence[str])
 
 
 def decode_files(
-    format_name: str, files: Sequence[str], pairs: Sequence[str], to: str, out: Path | None, sink_pairs: Sequence[str]
+    format_name: str,
+    files: Sequence[str],
+    pairs: Sequence[str],
+    to: str,
+    out: Path | None,
+    sink_pairs: Sequence[str],
+    ports: Sequence[int],
 ) -> int:
     logs.set_up(stamped=False)
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     registry = Registry()
     format_type: type[Format] = registry.find("formats", format_name)
     format = format_type(from_pairs(format_type.Options, pairs))
-    format.framer(Origin("check"))
     if not files and sys.stdin.isatty():
         raise RopewalkError("give files to decode, or pipe them in")
     if out and out.exists() and any(path != "-" and out.samefile(path) for path in files):
@@ -102,7 +91,7 @@ def decode_files(
         with closing(sink), tqdm(total=total, unit="B", unit_scale=True, disable=hidden) as progress:
             sink.open()
             for path in paths:
-                for chunks in chunks_of(format, path, memory, progress.update):
+                for chunks in chunks_of(format, path, memory, progress.update, ports):
                     decoded = decoder.decode(chunks)
                     reasons += decoded.reasons
                     sink.write(decoded.batches, "")

@@ -1,12 +1,14 @@
 """Takes chunks from the journal, decodes them, and writes them to one sink, each once."""
 
 import logging
+import sqlite3
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,11 +17,12 @@ from ropewalk.chunks import Chunk, Piece
 from ropewalk.config.model import Config
 from ropewalk.decoding import Decoded, Decoder, TableFilter
 from ropewalk.delivery.cursor import Cursor
-from ropewalk.delivery.holds import Held, Holds
+from ropewalk.delivery.holds import Held, Holds, sink_folder
 from ropewalk.errors import Unavailable, Unwritable, explain
 from ropewalk.journal.store import Store, Stored
 from ropewalk.sinks.base import Sink, SinkContext
 from ropewalk.sinks.privacy import Privacy
+from ropewalk.storage import is_damage, set_aside
 
 MAX_BATCH = 4 << 20
 """Raw bytes in one write."""
@@ -59,7 +62,7 @@ class Courier:
         self._store_ahead = Store(config.state_dir)
         self._thread = ThreadPoolExecutor(1)
         self._ahead: Future[tuple[list[Stored], Decoded]] | None = None
-        self._holds = Holds(config.state_dir, name)
+        self._holds = self._sound_holds()
         tables = TableFilter(self._entry.options.tables)
         self._decoder = Decoder(
             lambda chunk: config.format(chunk.via or chunk.source, chunk.format), tables, Privacy(self._entry.options)
@@ -86,10 +89,27 @@ class Courier:
             busy = (not requests_only and self._deliver()) or busy
             self._flush(force=False)
             self._expire()
-        except Exception:
+        except Exception as error:
             self._drop_sink()
+            if is_damage(error) and self._holds.is_sound():
+                self._store.note_fault(error)
+            elif is_damage(error):
+                self._holds.close()
+                self._holds = self._sound_holds(damaged=True)
             raise
         return busy
+
+    def _sound_holds(self, *, damaged: bool = False) -> Holds:
+        try:
+            if not damaged:
+                return Holds(self._config.state_dir, self._name)
+        except sqlite3.DatabaseError as error:
+            if not is_damage(error):
+                raise
+        aside = set_aside(sink_folder(self._config.state_dir, self._name) / "state.db")
+        self._log.error("its state.db is damaged, and now in %s; the rejects that it held cannot be replayed", aside)
+        self._report({"counters": {"damaged_states": 1}})
+        return Holds(self._config.state_dir, self._name)
 
     def close(self) -> None:
         try:
@@ -114,14 +134,15 @@ class Courier:
         self._sink = sink = self._entry.type(self._entry.options, context)
         self._raw = sink.takes_chunks
         text = sink.open()
-        text = text if sink.keeps_cursor else self._holds.cursor(journal)
+        # For a sink with its own cursor, ours is where it began. If it has lost all, it misses what is pruned since.
+        text = (text if sink.keeps_cursor else None) or self._holds.cursor(journal)
         newest = self._store.newest()
         if text:
             cursor = Cursor.parse(text)
             if cursor.chunk > newest.number:
                 raise Unavailable(
                     f"the sink has chunk {cursor.chunk} and the journal ends at {newest.number}, so the journal is an"
-                    " old copy; stop the daemon and move journal.db away, and a new one will be made"
+                    " old copy; stop the daemon and move journal.db and checkpoints.db away"
                 )
         else:
             cursor = Cursor(journal, *(newest if self._entry.options.start == "newest" else self._store.pruned()))
@@ -131,6 +152,7 @@ class Courier:
         if not text:
             self._write([], Decoded(), cursor)
             self._flush(force=True)
+            self._holds.save_cursor(journal, self._cursor.text())
         self._tell()
 
     def _tell(self) -> None:
@@ -186,7 +208,9 @@ class Courier:
             decoded = self._decode(chunks, refused=self.refused)
         if not self.suspects and self._store.newest().number > chunk:
             self._ahead = self._thread.submit(self._read_ahead, chunk)
-        self._write(chunks, decoded, replace(cursor, chunk=chunk, records=records))
+        counts = pairwise([cursor.records, *(each.position.records for each in stored)])
+        lost = sum(max(after - before, 0) for (before, after), each in zip(counts, stored, strict=True) if each.is_lost)
+        self._write(chunks, decoded, replace(cursor, chunk=chunk, records=records, missed=cursor.missed + lost))
         return True
 
     def _read_ahead(self, after: int) -> tuple[list[Stored], Decoded]:

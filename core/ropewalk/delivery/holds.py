@@ -5,6 +5,7 @@ belongs to, and *settled* once the sink has that step durably. After a crash, th
 """
 
 import json
+import sqlite3
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,6 +49,12 @@ class Holds:
 
     def close(self) -> None:
         self._db.close()
+
+    def is_sound(self) -> bool:
+        try:
+            return self._db.execute("PRAGMA quick_check(1)").fetchall() == [("ok",)]
+        except sqlite3.DatabaseError:
+            return False
 
     def _count(self) -> int:
         return int(self._db.execute("SELECT total(count) FROM held").fetchone()[0])

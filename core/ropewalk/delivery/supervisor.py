@@ -175,3 +175,5 @@ class Supervisor:
             self._status |= {"held": message["held"], "missed": message["missed"]}
             self._tally.add(message["rows"], message["rejects"], message["counters"])
             self._journal.nudge()
+        elif "counters" in message:
+            self._tally.add(0, {}, message["counters"])

@@ -3,13 +3,18 @@
 import sqlite3
 import uuid
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ropewalk.chunks import Chunk, Piece
-from ropewalk.storage import connect, transaction
+from ropewalk.storage import connect, is_damage, transaction
+
+NAME = "journal.db"
+DAMAGE_MARK = "journal.damaged"
+"""Whoever finds the journal corrupt makes this file, and the daemon then starts anew."""
 
 _VERSION = 1
 _SCHEMA = """
@@ -45,14 +50,44 @@ class Checkpoint(NamedTuple):
 class Stored:
     chunk: Chunk
     position: Position
+    stream: tuple[str | None, int] = (None, 0)
+
+    @property
+    def is_lost(self) -> bool:
+        """It stands in for the records since the chunk before it."""
+        chunk = self.chunk
+        return chunk.piece.reject is not None and not chunk.first_id and chunk.piece.context.get("lost") is True
+
+
+def _row(chunk: Chunk, position: Position, stream: tuple[str | None, int]) -> tuple[object, ...]:
+    head, data = chunk.head(), chunk.piece.data
+    checksum = zlib.crc32(data, zlib.crc32(head))
+    return position.number, chunk.received, position.records, chunk.source, *stream, checksum, head, data
 
 
 class Store:
     def __init__(self, state_dir: Path, *, create: bool = False) -> None:
-        self.path = state_dir / "journal.db"
+        self.path = state_dir / NAME
         first = f"INSERT INTO state VALUES ('{uuid.uuid4().hex}', 0, 0, 0, 0);"
         self._db = connect(self.path, _VERSION, _SCHEMA + first if create else None)
-        self.id: str = self._db.execute("SELECT id FROM state").fetchone()[0]
+        try:
+            found = self._db.execute("SELECT id FROM state").fetchone()
+            if not found:
+                raise sqlite3.DatabaseError(f"{NAME} is malformed: it has no id")
+        except sqlite3.Error:
+            self._db.close()
+            raise
+        self.id: str = found[0]
+        self._inode = self.path.stat().st_ino
+
+    def note_fault(self, error: BaseException) -> None:
+        if is_damage(error):
+            with suppress(OSError):
+                self.path.with_name(DAMAGE_MARK).touch()
+
+    def needs_rescue(self) -> bool:
+        gone = not self.path.exists() or self.path.stat().st_ino != self._inode
+        return gone or self.path.with_name(DAMAGE_MARK).exists()
 
     def close(self) -> None:
         self._db.close()
@@ -70,12 +105,9 @@ class Store:
         """Numbers the chunks on from `newest`, and stores them and the checkpoints in one synced transaction."""
         rows, (number, records) = [], newest
         for chunk in chunks:
-            piece, head = chunk.piece, chunk.head()
+            piece = chunk.piece
             number, records = number + 1, records + piece.count * piece.is_data
-            checksum = zlib.crc32(piece.data, zlib.crc32(head))
-            rows.append(
-                (number, chunk.received, records, chunk.source, piece.stream, piece.mark, checksum, head, piece.data)
-            )
+            rows.append(_row(chunk, Position(number, records), (piece.stream, piece.mark)))
         with transaction(self._db):
             self._insert("chunks", rows)
             kept = [(*key, each.expires, each.pin, each.value) for key, each in checkpoints.items() if each.value]
@@ -85,6 +117,22 @@ class Store:
             self._db.execute("UPDATE state SET newest = ?, records = ?", (number, records))
         return Position(number, records)
 
+    def restore(
+        self, id: str, pruned: Position, chunks: Iterable[Stored], checkpoints: Sequence[tuple[object, ...]]
+    ) -> None:
+        """Fills a new journal with another's content, of which there is at least one chunk."""
+        self._db.execute("PRAGMA synchronous = NORMAL")
+        for stored in chunks:
+            self._insert("chunks", [_row(stored.chunk, stored.position, stored.stream)])
+        self._insert("checkpoints", checkpoints)
+        self._db.execute(
+            "UPDATE state SET (id, newest, records, pruned, pruned_records) = (?, ?, ?, ?, ?)",
+            (id, *stored.position, *pruned),
+        )
+
+    def all_checkpoints(self) -> list[tuple[object, ...]]:
+        return self._db.execute("SELECT * FROM checkpoints").fetchall()
+
     def _insert(self, table: str, rows: Sequence[tuple[object, ...]]) -> None:
         # Few statements, since after each one this thread waits for the interpreter lock.
         for at in range(0, len(rows), _ROWS_PER_INSERT):
@@ -93,23 +141,32 @@ class Store:
             self._db.execute(f"INSERT OR REPLACE INTO {table} VALUES {places}", [each for row in part for each in row])
 
     def checkpoint(self, source: str, key: str) -> bytes | None:
-        row = self._db.execute("SELECT value FROM checkpoints WHERE source = ? AND key = ?", (source, key)).fetchone()
+        try:
+            row = self._db.execute(
+                "SELECT value FROM checkpoints WHERE source = ? AND key = ?", (source, key)
+            ).fetchone()
+        except sqlite3.Error as error:
+            self.note_fault(error)
+            raise
         return row[0] if row else None
 
-    def _stored(self, row: tuple[int, int, int, str, int, bytes, bytes]) -> Stored:
-        number, received, records, source, checksum, head, data = row
+    def _stored(self, row: tuple[Any, ...]) -> Stored:
+        number, received, records, source, checksum, head, data, stream, mark = row
+        if list(map(type, row[:7])) != [int, int, int, str, int, bytes, bytes]:
+            raise sqlite3.DatabaseError(f"chunk {number} is malformed")
         if zlib.crc32(data, zlib.crc32(head)) == checksum:
             chunk = Chunk.restore(number, head, data)
         else:
-            piece = Piece(head + data, reject=f"chunk {number} is damaged in the journal: its checksum is wrong")
+            reason = f"chunk {number} is damaged in the journal: its checksum is wrong"
+            piece = Piece(head + data, context={"lost": True}, reject=reason)
             chunk = Chunk(self.id, number, source, "", self.path.name, received, piece)
-        return Stored(chunk, Position(number, records))
+        return Stored(chunk, Position(number, records), (stream, mark))
 
-    _SELECT = "SELECT number, received, records, source, checksum, head, data FROM chunks"
+    _SELECT = "SELECT number, received, records, source, checksum, head, data, stream, mark FROM chunks"
 
-    def read(self, after: int, max_bytes: int, until: int | None = None) -> list[Stored]:
+    def read(self, after: int, max_bytes: int, until: int | None = None, limit: int = _MAX_CHUNKS) -> list[Stored]:
         """The next chunks: at least one, and no more once they hold `max_bytes`."""
-        query = f"{self._SELECT} WHERE number > ? AND number <= ? ORDER BY number LIMIT {_MAX_CHUNKS}"
+        query = f"{self._SELECT} WHERE number > ? AND number <= ? ORDER BY number LIMIT {limit}"
         rows = self._db.execute(query, (after, (1 << 62) if until is None else until))
         found = []
         try:

@@ -14,6 +14,8 @@ from pydantic import Field
 
 from ropewalk.chunks import Chunk
 from ropewalk.clock import Backoff, Clock
+from ropewalk.journal.rescue import rescue
+from ropewalk.journal.spare import Spare
 from ropewalk.journal.store import Checkpoint, Position, Store, StoreError
 from ropewalk.options import Duration, Options, Size
 
@@ -66,7 +68,10 @@ class Journal:
     def __init__(self, state_dir: Path, options: JournalOptions, clock: Clock) -> None:
         self.options = options
         self._clock = clock
+        rescue(state_dir)
         self._store = Store(state_dir, create=True)
+        self._copy = Spare(self._store)
+        self._copy.renew(clock.time())
         self.reader = Store(state_dir)
         """A second connection, for quick reads from the gevent thread."""
         self.id = self._store.id
@@ -75,13 +80,14 @@ class Journal:
         self.full = False
         self.needs: Callable[[], Mapping[str, Need]] = dict
         self.on_commit: Callable[[], None] = lambda: None
+        self.on_damage: Callable[[], None] = lambda: None
         self._open, self._writing = _Group(), _Group()
         self._wake, self._changed = Event(), Event()
         self._thread = ThreadPool(1)
         self._saved_cursors = self._store.cursors()
         self._tidy_at = self._sweep_at = 0.0
         self._warned = self._closing = False
-        self._pinned = self._store.pinned()
+        self._pinned = 0
         self._measure()
         self._judge_room()
         self._loop: gevent.Greenlet | None = None
@@ -107,6 +113,7 @@ class Journal:
             self._tidy()
             self._thread.kill()
             self._store.close()
+            self._copy.close()
         self.reader.close()
 
     def append(self, chunks: list[Chunk], checkpoints: Mapping[tuple[str, str], Checkpoint]) -> Event:
@@ -195,6 +202,7 @@ class Journal:
                 work()
                 self._measure()
             except (StoreError, OSError) as error:
+                self._store.note_fault(error)
                 return str(error)
             return None
 
@@ -206,6 +214,7 @@ class Journal:
 
         def commit() -> None:
             self.newest = self._store.commit(newest, group.chunks, group.checkpoints)
+            self._copy.follow(self.newest, group.checkpoints)
 
         if fault := self._in_thread(commit):
             self.newest = newest
@@ -241,6 +250,9 @@ class Journal:
             before = 1 << 62 if self._short() else int(1000 * (now - self.options.keep))
             if self._store.prune(limits or [(0, 0)], before, min(_PRUNE_STEP, self.options.max_size // 10)):
                 self._tidy_at = 0
+                self._copy.follow_pruning()
+            if sweep:
+                self._copy.renew(now)
             if sweep or self.full:
                 self._store.sweep(self._store.pruned(), now)
             if sweep or self.full or not self._tidy_at:
@@ -256,6 +268,8 @@ class Journal:
 
         if fault := self._in_thread(tidy):
             log.warning("cannot prune the journal: %s", fault)
+        if self._store.needs_rescue():
+            self.on_damage()
 
     def _judge_room(self) -> None:
         share = self.used / self.options.max_size

@@ -4,8 +4,20 @@ from collections.abc import Callable, Iterable
 
 import pyarrow as pa
 
+from ropewalk.errors import Unwritable
 from ropewalk.names import Namer
 from ropewalk.sinks.scalars import is_bytes
+from ropewalk.tables import REJECTS
+
+MAX_TABLES = 2000
+MAX_COLUMNS = 4000
+
+
+def admit_table(known: set[str], table: str) -> None:
+    """Adds it to a sink's tables. Their names may come from a peer, so there is a limit."""
+    if table not in known and table != REJECTS.name and len(known) >= MAX_TABLES:
+        raise Unwritable(f"the sink has {MAX_TABLES} tables, which is the limit")
+    known.add(table)
 
 
 def family(type: pa.DataType) -> str:
@@ -45,6 +57,8 @@ class ColumnMap:
         for field in schema:
             kind = self._kind(field.type)
             if (field.name, kind) not in self._columns:
+                if len(self._columns) >= MAX_COLUMNS:
+                    raise Unwritable(f"too many columns: {MAX_COLUMNS} is the limit")
                 stored = field.name
                 if stored in self._taken:
                     stored = Namer(self._taken | set(schema.names))(f"{field.name}_{kind}")

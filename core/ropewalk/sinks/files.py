@@ -19,6 +19,7 @@ import pyarrow as pa
 from ropewalk.errors import RopewalkError
 from ropewalk.options import Location, Period, Size
 from ropewalk.sinks.base import Sink, SinkOptions
+from ropewalk.sinks.columns import admit_table
 from ropewalk.storage import sync_folder, write_atomically
 from ropewalk.tables import Batch
 
@@ -91,10 +92,13 @@ class FileSink(Sink):
         if self._hidden.exists():
             shutil.rmtree(self._hidden)
         self._hidden.mkdir(parents=True)
+        self._tables = {path.name for path in self.options.path.iterdir() if path.is_dir() and path.name[0] != "."}
         return self._cursor
 
     def write(self, batches: Sequence[Batch], cursor: str) -> None:
         for batch in batches:
+            if not self._single:
+                admit_table(self._tables, batch.table)
             for folder, variant, rows in self.parts(batch):
                 key = ("", None) if self._single else (folder, variant)
                 if key not in self._writers:

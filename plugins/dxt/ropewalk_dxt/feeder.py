@@ -1,10 +1,10 @@
 """What a plugin provides to be fed through the `dxt` source."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import ClassVar
 
-from ropewalk.api import Format, Framer, Ints, Lane, Origin, Records
-from ropewalk_dxt.control import Request
+from ropewalk.api import Format, Framer, Ints, Lane, Origin, Records, Stream
+from ropewalk_dxt.control import SIZE, Grant, Request, read_response
 
 PROBE = Lane("Probe", 60)
 
@@ -28,6 +28,31 @@ class Feeder(Format):
     def data_framer(self, origin: Origin, terms: Request) -> Framer:
         """Frames a data connection. Resent records are matched by their bytes, so it undoes any compression."""
         return self.framer(origin)
+
+    @property
+    def captures(self) -> bool:
+        return True
+
+    def captured(
+        self, streams: Sequence[Stream], origin: Callable[[Stream], Origin]
+    ) -> Iterator[tuple[Stream, Framer]]:
+        """A data connection is read as its handshake says, or as the options do if the capture has no handshake."""
+        blocks = {(each.sender, each.receiver) for each in streams if len(each.start()) == SIZE}
+        control = {ends for ends in blocks if ends[::-1] in blocks}
+        granted: dict[tuple[str, int], Request] = {}
+        for stream in streams:
+            if (stream.sender, stream.receiver) in control:
+                # A request reads as a grant of port 0.
+                if isinstance(grant := read_response(stream.start().ljust(SIZE)[:SIZE], "network"), Grant):
+                    granted[stream.receiver.host, grant.data.port] = grant.terms
+            elif not control:
+                yield stream, self.framer(origin(stream))
+            elif (terms := granted.get((stream.sender.host, stream.receiver.port))) and self._speaks(terms):
+                yield stream, self.data_framer(origin(stream), terms)
+
+    def _speaks(self, terms: Request) -> bool:
+        known = terms.version in self.versions and terms.mode in self.modes(terms.version)
+        return known and (self.protocols is None or terms.protocol in self.protocols)
 
     def seconds(self, records: Records) -> Ints:
         """Each record's time, in seconds since 1970. They are all of one piece."""

@@ -1,6 +1,6 @@
 """The `ipdr` format: DATA messages and file records to rows."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -22,12 +22,13 @@ from ropewalk.api import (
     Records,
     Row,
     Step,
+    Stream,
     Table,
     arrays,
     last_day,
 )
 from ropewalk_ipdr.layout import IPV6, USEC_AS_OPAQUE, Quirks, UnknownType, layout_of, table_of, time_column, types_in
-from ropewalk_ipdr.messages import DATA_HEAD, HEADER, VERSION
+from ropewalk_ipdr.messages import DATA_HEAD, HEADER, VERSION, Id
 from ropewalk_ipdr.options import IpdrOptions
 from ropewalk_ipdr.stream import StreamFramer
 from ropewalk_ipdr.tables import TABLES
@@ -74,6 +75,19 @@ class _EitherFramer(Framer):
             yield from self._inner.closing()
 
 
+def _is_exporters(start: bytes) -> bool:
+    """Either side may dial, so it takes a message that only an exporter sends."""
+    at = 0
+    while at + HEADER.size <= len(start):
+        version, id, _, _, size = HEADER.unpack_from(start, at)
+        if version != VERSION or size < HEADER.size:
+            break
+        if id in (Id.GET_SESSIONS_RESPONSE, Id.TEMPLATE_DATA, Id.SESSION_START, Id.DATA):
+            return True
+        at += size
+    return False
+
+
 class IpdrFormat(Format):
     """IPDR/SP streams and IPDR/XDR files."""
 
@@ -84,6 +98,13 @@ class IpdrFormat(Format):
 
     def framer(self, origin: Origin) -> Framer:
         return _EitherFramer(origin, self.options)
+
+    def captured(
+        self, streams: Sequence[Stream], origin: Callable[[Stream], Origin]
+    ) -> Iterator[tuple[Stream, Framer]]:
+        for stream in streams:
+            if _is_exporters(stream.start()):
+                yield stream, StreamFramer(origin(stream), self.options, stream.sender.host)
 
     def tables(self) -> Sequence[Table]:
         return TABLES

@@ -13,6 +13,7 @@ from ropewalk.api import (
     Sink,
     Unavailable,
     Unwritable,
+    admit_table,
     family,
     json_lines,
     json_rows,
@@ -61,6 +62,7 @@ class KafkaSink(Sink):
     def open(self) -> None:
         from confluent_kafka import KafkaException, Producer
 
+        self._topics: set[str] = set()
         self._failures: list[Any] = []
         self._causes: dict[str, None] = {}
         settings = self.options.client(
@@ -88,6 +90,7 @@ class KafkaSink(Sink):
 
     def _records(self, batch: Batch) -> Iterator[_Message]:
         topic = self.options.topic.replace("{table}", batch.table)
+        admit_table(self._topics, topic if batch.table != "rejects" else batch.table)
         for start in range(0, len(batch.rows), _ROWS_AT_ONCE):
             rows = batch.rows.slice(start, _ROWS_AT_ONCE)
             if self.options.send == "json":

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from ropewalk.api import ColumnMap, RopewalkError, fingerprint, quoted, safe_name
+from ropewalk.api import ColumnMap, RopewalkError, admit_table, fingerprint, quoted, safe_name
 from ropewalk_postgres.values import TYPES
 
 if TYPE_CHECKING:
@@ -73,6 +73,9 @@ class Schema:
             if short(name) not in present
         ]
         if not present:
+            admit_table(
+                {name for (name,) in db.execute(f"SELECT DISTINCT tbl FROM {listed} WHERE tbl <> %s", [table])}, table
+            )
             key = f"CONSTRAINT _ropewalk_key_{fingerprint(table, 16)} PRIMARY KEY (record_id)"
             db.execute(f"CREATE TABLE {full} ({', '.join(missing)}, {key})")
         elif missing:

@@ -11,7 +11,18 @@ from typing import Any
 
 from tabulate import tabulate
 
-from ropewalk.api import Batch, Overview, Reader, Sink, Unavailable, Unwritable, quoted, transaction
+from ropewalk.api import (
+    Batch,
+    Overview,
+    Reader,
+    Sink,
+    Unavailable,
+    Unwritable,
+    is_damage,
+    quoted,
+    set_aside,
+    transaction,
+)
 from ropewalk_sqlite.insert import insert
 from ropewalk_sqlite.options import SqliteOptions
 from ropewalk_sqlite.reader import TRACE_INDEXES, SqliteReader
@@ -39,6 +50,10 @@ class SqliteSink(Sink):
             code = getattr(error, "sqlite_errorcode", 0) & 0xFF
             if code in _DATA_FAULTS or str(error).startswith(("too many columns", "object name reserved")):
                 raise Unwritable(str(error)) from error
+            if is_damage(error) and self.context.journal:
+                self.close()
+                aside = set_aside(self.options.path)
+                raise Unavailable(f"{self.options.path} is damaged, and now in {aside}; a new one is begun") from error
             if code == sqlite3.SQLITE_ERROR:
                 raise  # A table that was dropped under us is there again after a retry, and a view in its place is not.
             raise Unavailable(f"{self.options.path}: {error}") from error

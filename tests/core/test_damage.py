@@ -1,0 +1,104 @@
+"""Storage that is destroyed: the daemon goes on, and says what is lost."""
+
+import shutil
+import socket
+
+import pytest
+
+from commands import ropewalk
+from ropewalk.api import Unwritable, admit_table
+from ropewalk.control import ask_status
+from ropewalk.testing import free_port, wait_until
+from words import SOURCES, framed, send, stored
+
+SAMIS = "ipdr_docsis_samis_type_1"
+SINKS = {"db": {"type": "sqlite"}, "slow": {"type": "list", "path": "list"}}
+
+
+def overwrite(path, at, size):
+    with path.open("r+b") as file:
+        file.seek(at)
+        file.write(b"\xa5" * size)
+
+
+def missed(status):
+    return {name: sink["missed"] for name, sink in status["sinks"].items()}
+
+
+@pytest.mark.parametrize("harm", ["header", "deleted", "emptied", "old copy"])
+def test_a_lost_journal_is_counted_and_senders_do_not_start_over(appliance, tmp_path, harm):
+    port = free_port()
+    box = appliance(["ipdr", "words"], {"cmts": {"type": "ipdr", "listen": port}} | SOURCES, sinks=SINKS).start()
+    journal = box.state_dir / "journal.db"
+    box.settle()
+    box.stop()
+    shutil.copy(journal, tmp_path / "old")
+    (box.state_dir / "down").touch()
+    box.start()
+    exporter = ["simulate", "ipdr", "--connect", port, "--start", "2026-03-14T12:00", "--records"]
+    ropewalk(*exporter, 100)
+    wait_until(lambda: box.count(SAMIS) == 100)
+    box.stop()
+    {
+        "header": lambda: overwrite(journal, 0, 4096),
+        "deleted": journal.unlink,
+        "emptied": lambda: journal.write_bytes(b""),
+        "old copy": lambda: shutil.copy(tmp_path / "old", journal),
+    }[harm]()
+    (box.state_dir / "down").unlink()
+    assert missed(box.start().settle()) == {"db": 0, "slow": 100}
+    assert "the journal was rebuilt" in box.rows("rejects")[0]["reason"]
+    assert len(list(box.state_dir.glob("damaged-*/journal.db"))) == (harm != "deleted")
+    ropewalk(*exporter, 150)
+    wait_until(lambda: box.count(SAMIS) >= 150)
+    assert sorted(row["sequence"] for row in box.rows(SAMIS)) == list(range(150))
+
+
+def test_bad_pages_that_a_worker_runs_into_cost_only_their_chunks(appliance):
+    box = appliance(["words"], SOURCES, sinks={}).start()
+    for number in range(30):
+        send(box, *(f"{number} {each:0100}" for each in range(30)))
+    box.stop()
+    journal = box.state_dir / "journal.db"
+    overwrite(journal, journal.read_bytes().index(b"15 000") // 8192 * 8192, 100)
+    box.configure(sinks={"db": {"type": "sqlite"}})
+    box.start()
+    wait_until(lambda: box.log.count(": ready") == 3, 60, lambda: box.log)
+    lost = missed(box.settle())["db"]
+    assert 0 < lost <= 90 and len(set(stored(box))) == len(stored(box)) == 900 - lost
+
+
+def test_a_journal_that_is_deleted_under_the_daemon(appliance):
+    box = appliance(["words"], {"in": {"type": "words", "listen": (port := free_port())}}).start()
+    send(box, "before")
+    box.settle()
+    for path in box.state_dir.glob("journal.db*"):
+        path.unlink()
+    wait_until(lambda: box.log.count(": ready") == 2 and ask_status(box.state_dir), 60, lambda: box.log)
+    with socket.create_connection(("127.0.0.1", port)) as sock:
+        sock.sendall(framed("after"))
+    assert (missed(box.settle(2)), stored(box)) == ({"db": 0}, ["before", "after"])
+
+
+def test_a_damaged_database_state_and_copy_are_set_aside_and_the_loss_is_counted(appliance):
+    box = appliance(["words"], SOURCES, journal={"keep": 0}).start()
+    box.settle()
+    send(box, "a", "b")
+    wait_until(lambda: not box.query("SELECT 1 FROM chunks", path="journal.db"))
+    box.stop()
+    for name in ("records.db", "checkpoints.db"):
+        overwrite(box.state_dir / name, 0, 4096)
+    send(box.start(), "c")
+    assert (missed(box.settle()), stored(box)) == ({"db": 2}, ["c"])
+    box.stop()
+    overwrite(box.state_dir / "sinks/db/state.db", 0, 4096)
+    assert box.start().settle()["sinks"]["db"]["counters"] == {"damaged_states": 1}
+    assert sorted(path.name for path in box.state_dir.glob("**/damaged-*/*.db")) == ["records.db", "state.db"]
+
+
+def test_tables_have_a_bound_that_rejects_are_free_of():
+    known = {str(number) for number in range(2000)}
+    admit_table(known, "7")
+    admit_table(known, "rejects")
+    with pytest.raises(Unwritable, match="2000 tables"):
+        admit_table(known, "new")
