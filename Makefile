@@ -3,7 +3,7 @@ BIN := .venv/bin
 SOURCE := core/ropewalk $(wildcard plugins/*/ropewalk_*/)
 PACKAGES := $(filter-out %.egg-info/,$(SOURCE))
 
-.PHONY: install demo run test lint test-install bench bench-lookup soak fuzz wheels deb test-deb clean
+.PHONY: install demo run test lint test-install bench bench-lookup bench-steady soak fuzz wheels deb test-deb clean
 
 install: .venv/installed
 
@@ -35,6 +35,9 @@ bench: install
 
 bench-lookup: install
 	PYTHONPATH=tests $(BIN)/python bench/lookup.py
+
+bench-steady: install
+	PYTHONPATH=tests $(BIN)/python bench/steady.py $(ARGS)
 
 soak: install
 	PYTHONPATH=tests unshare --mount --map-root-user $(BIN)/python -m soak.run --mount $(ARGS)

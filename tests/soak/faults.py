@@ -79,7 +79,7 @@ class Faults:
         path = self._chance.choice([Path("out/records.db"), Path("out/records.db"), Path("state/journal.db")])
         with closing(sqlite3.connect(self._box.folder / path, timeout=30, isolation_level=None)) as db:
             db.execute("BEGIN EXCLUSIVE")
-            time.sleep(self._chance.choice([0.5, 1, 5.5]))
+            time.sleep(self._chance.choice([0.5, 0.5, 1, 5.5]))
 
     def _mood(self, mood):
         set_switch(self._box.folder, "mood", mood)

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 from commands import ropewalk
 from ropewalk_ebm.simulate import MADE_UP
 
-_OF_THE_WAY = {"source", "record_id", "name", "period", "peer"}
+_OF_THE_WAY = {"source", "record_id", "name", "period", "peer", "feeder_link_id"}
 """Columns that say how a record came, and not what it holds."""
 
 
@@ -61,7 +61,7 @@ def verdict(box, peers, definitions):
     ((wanted,),) = query(f"SELECT sum(n) FROM ({journalled}) WHERE source = 'sapc'", "journal.db")
     assert wanted == counts["ebm"] + query("SELECT count(*) FROM ebm_stream_header")[0][0]
 
-    usage = query("SELECT sequence, octets FROM ipdr_example_usage ORDER BY 1")
+    usage = query("SELECT sequence, octets FROM ipdr_usage ORDER BY 1")
     assert usage and usage == [(number, number) for number in range(peers.acknowledged)], (
         len(usage),
         peers.acknowledged,

@@ -106,6 +106,7 @@ class Peers:
                         made = made if self._ending.is_set() else min(made + 20, self.acknowledged + 500)
                         sock.sendall(wire.many(range(sent, made)))
                         sent = made
+                        time.sleep(0.04)
             time.sleep(0.1)
 
     def _ebm(self):

@@ -69,7 +69,7 @@ def soak(folder, count, seed, mounted=False, connections=0):
             waiting = waiting or chance.sample(faults, len(faults))
             (fault := waiting.pop())()
             done[fault.__name__] += 1
-            time.sleep(chance.uniform(0, 1))
+            time.sleep(chance.uniform(0, 0.6))
         silence = crowd.longest_silence(ports["cmts"], connections) if connections else None
         peers.end()
         files = len(peers.sent["gpeh"]) + len(peers.sent["ue-trace"])

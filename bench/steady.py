@@ -1,0 +1,138 @@
+"""How a running collector behaves: start-up, idling, latency, and memory with more volume and with a backlog.
+
+The load is one EBM stream, which has the widest rows of the streams, into SQLite.
+"""
+
+import argparse
+import multiprocessing
+import socket
+import sqlite3
+import subprocess
+import time
+from contextlib import closing
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from case_ebm import Ebm
+from measure import memory_of, running
+from ropewalk.testing.daemon import COMMAND
+
+SINKS = {"db": {"type": "sqlite"}}
+_SLICE = 500
+
+
+def processes(box):
+    status = box.status()
+    return [status["pid"], status["sinks"]["db"]["pid"]]
+
+
+def cpu_seconds(pids):
+    return (
+        sum(int(path.read_text().split()[0]) for pid in pids for path in Path(f"/proc/{pid}/task").glob("*/schedstat"))
+        / 1e9
+    )
+
+
+def figures(box, records, work):
+    pids = processes(box)
+    cpu, began = cpu_seconds(pids), time.perf_counter()
+    work()
+    seconds, cpu = time.perf_counter() - began, cpu_seconds(pids) - cpu
+    peak = sum(memory_of(pid, "VmHWM") for pid in pids)
+    return (
+        records / seconds,
+        f"{1e6 * seconds / records:.1f} µs a record ({1e6 * cpu / records:.1f} of CPU), {peak:.0f} MB",
+    )
+
+
+def help_time():
+    def once():
+        began = time.perf_counter()
+        subprocess.run([*COMMAND, "--help"], capture_output=True, check=True)
+        return time.perf_counter() - began
+
+    print(f"--help: {min(once() for _ in range(5)):.2f} s")
+
+
+def volume(case, times):
+    def work():
+        for _ in range(times):
+            case.send(box)
+        box.settle(times * case.count, 600)
+
+    with running(case, SINKS) as box:
+        if times == 1:
+            before = cpu_seconds(pids := processes(box))
+            time.sleep(10)
+            print(f"idle: {10 * (cpu_seconds(pids) - before):.2f}% of a core")
+        rate, shown = figures(box, times * case.count, work)
+    print(f"{times * case.count:,} records: {shown}")
+    return rate
+
+
+def latency(case, rate):
+    ends = [0]
+    while ends[-1] < len(case.data):
+        ends.append(ends[-1] + int.from_bytes(case.data[ends[-1] : ends[-1] + 2]))
+    ends, rounds = ends[::_SLICE], 3
+    due = np.arange(rounds * (len(ends) - 1)) * _SLICE / rate
+
+    def send(address, began):
+        times = iter(due)
+        with socket.create_connection(address) as sock:
+            for start, end in rounds * list(pairwise(ends)):
+                time.sleep(max(began + next(times) - time.monotonic(), 0))
+                sock.sendall(case.data[start:end])
+
+    with running(case, SINKS) as box, closing(sqlite3.connect(box.state_dir / "records.db")) as db:
+        began, seen = time.monotonic() + 0.2, [(0, 0)]
+        peer = multiprocessing.get_context("fork").Process(target=send, args=[box.address("in"), began])
+        peer.start()
+        while seen[-1][1] < len(due) * _SLICE and seen[-1][0] < due[-1] + 60:
+            time.sleep(0.02)
+            tables = db.execute("SELECT DISTINCT tbl FROM _ropewalk_columns").fetchall()
+            rows = sum(db.execute(f"SELECT max(_rowid_) FROM {table}").fetchone()[0] or 0 for (table,) in tables)
+            seen.append((time.monotonic() - began, rows))
+        peer.join()
+    times, counts = np.array(seen).T
+    waits = times[counts.searchsorted(_SLICE * np.arange(1, len(due) + 1))] - due
+    print(
+        f"at {rate:,.0f} a second: half are queryable after {np.median(waits):.2f} s, "
+        f"and 99% after {np.percentile(waits, 99):.2f} s"
+    )
+
+
+def backlog(case, size):
+    """The journal is filled with copies of one stream's chunks, and the sink is watched over the first of them."""
+    with running(case, {}, journal={"max_size": 2 * size}) as box:
+        case.send(box)
+        box.settle(case.count)
+        box.stop()
+        with closing(sqlite3.connect(box.state_dir / "journal.db", isolation_level=None)) as db:
+            db.execute("PRAGMA synchronous = OFF")
+            chunks, records = db.execute("SELECT newest, records FROM state").fetchone()
+            for copy in range(1, size // len(case.data) + 1):
+                columns = f"number + {copy * chunks}, received, records + {copy * records}, source, stream, mark"
+                db.execute(
+                    f"INSERT INTO chunks SELECT {columns}, checksum, head, data FROM chunks WHERE number <= {chunks}"
+                )
+                db.execute(f"UPDATE state SET newest = newest + {chunks}, records = records + {records}")
+        box.configure(plugins=[*case.plugins, "sqlite"], sinks=SINKS)
+        first = box.start().wait_for(lambda status: status["sinks"]["db"]["rows"])["sinks"]["db"]["rows"]
+        count = 4 * case.count
+        _, shown = figures(
+            box, count, lambda: box.wait_for(lambda now: now["sinks"]["db"]["rows"] >= first + count, 600)
+        )
+        print(f"with {box.status()['journal']['bytes'] / 1e9:.1f} GB waiting: {shown}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--backlog", type=float, default=5, help="in GB, of which the temporary folder needs as much")
+    arguments, case = parser.parse_args(), Ebm(1)
+    help_time()
+    volume(case, 1)
+    latency(case, volume(case, 10) / 2)
+    backlog(case, int(arguments.backlog * 1e9))
