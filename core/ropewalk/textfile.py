@@ -4,13 +4,18 @@ import codecs
 import logging
 import re
 from pathlib import Path
-from xml.etree.ElementTree import Element, ParseError
+from xml.etree.ElementTree import Element, ParseError, TreeBuilder
 
 from defusedxml import DefusedXmlException, ElementTree
 
 from ropewalk.errors import RopewalkError
 
 MAX_FILE = 32 << 20
+_MAX_MARKUP = 2_000_000
+_MAX_DEPTH = 100
+_MAX_EXPANDED = 2 * MAX_FILE
+_ATTRIBUTE = 16
+"""What even an empty one counts for."""
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -55,24 +60,53 @@ def read_text(path: Path) -> str:
     try:
         # Whatever is not UTF-8 in such a file is taken for Latin-1, be it all of it or a stray byte.
         text = data.decode(encoding, "ropewalk-latin-1" if encoding.startswith("utf-8") else "strict")
-    except (UnicodeDecodeError, LookupError):
+        text.encode()  # Some of Python's codecs give lone surrogates.
+    except (UnicodeError, LookupError):
         raise RopewalkError(f"{path}: not readable as {encoding} text; save it as UTF-8") from None
     return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a\0")
+
+
+class _Builder(TreeBuilder):
+    """Takes namespaces off the tags, and bounds the tree."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        self._path = path
+        self._depth = self._size = 0
+
+    def start(self, tag: str, attributes: dict[str, str], /) -> Element:
+        self._depth += 1
+        if self._depth > _MAX_DEPTH:
+            raise RopewalkError(f"{self._path}: <{tag}> is nested more than {_MAX_DEPTH} deep")
+        # A namespace or an attribute's default is written once, and copied to every element.
+        self._size += len(tag) + sum(len(name) + len(value) + _ATTRIBUTE for name, value in attributes.items())
+        if self._size > _MAX_EXPANDED:
+            raise RopewalkError(
+                f"{self._path}: its tags and attributes expand beyond the limit of {_MAX_EXPANDED >> 20} MiB"
+            )
+        return super().start(tag.rpartition("}")[2], attributes)
+
+    def end(self, tag: str, /) -> Element:
+        self._depth -= 1
+        return super().end(tag.rpartition("}")[2])
 
 
 def read_xml(path: Path) -> Element:
     """The root element, with namespaces taken off every tag. Entities are refused."""
     # The declaration goes, but not its lines: the text is decoded already, and editors leave it out of date.
     text = re.sub(r"\A\s*<\?xml[^>]*\?>", lambda found: "\n" * found[0].count("\n"), read_text(path))
+    # Counted beforehand, since the parser gathers all of an element's attributes before it shows any.
+    if text.count("<") + text.count("=") > _MAX_MARKUP:
+        raise RopewalkError(f"{path}: more than {_MAX_MARKUP} tags and attributes, which is the limit")
+    parser = ElementTree.XMLParser(target=_Builder(path))
     try:
-        root: Element = ElementTree.fromstring(text)
+        parser.feed(text)
+        root: Element = parser.close()
     except DefusedXmlException as error:
         name = getattr(error, "name", "")
         raise RopewalkError(f"{path}: <!ENTITY {name}>: entities are not allowed; write their text out") from None
     except ParseError as error:
         raise RopewalkError(f"{path}: not well-formed XML: {error}") from None
-    for element in root.iter():
-        element.tag = element.tag.rpartition("}")[2]
     return root
 
 
