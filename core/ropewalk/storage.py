@@ -11,6 +11,9 @@ from pathlib import Path
 
 from ropewalk.errors import RopewalkError
 
+_IMPLAUSIBLE = 1000
+"""A version from here on is damage, and no later release's."""
+
 
 def connect(path: Path, version: int, schema: str | None) -> sqlite3.Connection:
     """Opens one of the core's SQLite files, and makes it from `schema` if it is new."""
@@ -22,15 +25,20 @@ def connect(path: Path, version: int, schema: str | None) -> sqlite3.Connection:
         if not found and schema:
             db.executescript("PRAGMA page_size = 8192; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;")
             with transaction(db):
-                if not db.execute("PRAGMA user_version").fetchone()[0]:
+                if not db.execute("SELECT 1 FROM sqlite_master").fetchall():
                     for statement in f"{schema}; PRAGMA user_version = {version}".split(";"):
                         db.execute(statement)
             sync_folder(path.parent)
-        elif not found:
-            raise sqlite3.DatabaseError(f"{path.name} is malformed: it has no version")
-        elif found != version:
+            found = db.execute("PRAGMA user_version").fetchone()[0]
+        if version < found < _IMPLAUSIBLE:
             raise RopewalkError(f"{path} has format {found}, and this ropewalk reads format {version}")
+        defined = {sql for (sql,) in db.execute("SELECT sql FROM sqlite_master")}
+        if found != version or {each.strip() for each in (schema or "").split(";") if "CREATE" in each} - defined:
+            raise sqlite3.DatabaseError(f"{path.name} is malformed: its version or its tables are not ours")
         db.executescript("PRAGMA synchronous = FULL; PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = 33554432;")
+    except UnicodeDecodeError:
+        db.close()
+        raise sqlite3.DatabaseError(f"{path.name} is malformed: its schema is not text") from None
     except BaseException:
         db.close()
         raise

@@ -2,6 +2,8 @@
 
 import shutil
 import socket
+import sqlite3
+from contextlib import closing
 
 import pytest
 
@@ -66,6 +68,39 @@ def test_bad_pages_that_a_worker_runs_into_cost_only_their_chunks(appliance):
     wait_until(lambda: box.log.count(": ready") == 3, 60, lambda: box.log)
     lost = missed(box.settle())["db"]
     assert 0 < lost <= 90 and len(set(stored(box))) == len(stored(box)) == 900 - lost
+
+
+@pytest.mark.parametrize(
+    ("harm", "lost"),
+    [
+        (lambda data: data.replace(b"checksum INTEGER", b"checksum INT\xffGER"), 0),
+        (lambda data: data.replace(b"checksum INTEGER", b"checksun INTEGER"), 3),
+        (lambda data: data[:60] + b"\xff" + data[61:], 0),
+        (lambda data: data[: 2 * 8192] + bytes(8192) + data[3 * 8192 :], 0),
+    ],
+    ids=["schema is not text", "another column", "version", "state"],
+)
+def test_a_few_bad_bytes_never_stop_the_start(appliance, harm, lost):
+    box = appliance(["words"], SOURCES, sinks={}).start()
+    send(box, "a", "b", "c")
+    box.stop()
+    journal = box.state_dir / "journal.db"
+    journal.write_bytes(harm(journal.read_bytes()))
+    box.configure(sinks={"db": {"type": "sqlite"}})
+    assert (missed(box.start().settle()), len(stored(box))) == ({"db": lost}, 3 - lost)
+
+
+def test_a_chunk_that_vanishes_is_noticed(appliance):
+    box = appliance(["words"], SOURCES, sinks={}).start()
+    for word in "abc":
+        send(box, word)
+    box.stop()
+    with closing(sqlite3.connect(box.state_dir / "journal.db")) as db, db:
+        db.execute("DELETE FROM chunks WHERE number = 2")
+    box.configure(sinks={"db": {"type": "sqlite"}})
+    box.start()
+    wait_until(lambda: box.log.count(": ready") == 3, 60, lambda: box.log)
+    assert (missed(box.settle()), stored(box)) == ({"db": 1}, ["a", "c"])
 
 
 def test_a_journal_that_is_deleted_under_the_daemon(appliance):

@@ -53,6 +53,11 @@ def verdict(box, peers, definitions):
         if format == "ebm":
             counts["ebm, sent and never journalled"] = (sent - found).total()
 
+    assert [counts[each] for each in ("dxt-tickets", "dxt-events")] == [
+        6000 * len(peers.sent[each]) for each in ("dxt-tickets", "dxt-events")
+    ]
+    assert counts["ebm, sent and never journalled"] < counts["ebm"]
+
     def query(sql, path=stored):
         return [tuple(row.values()) for row in box.query(sql, path=path)]
 

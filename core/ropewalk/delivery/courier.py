@@ -91,9 +91,7 @@ class Courier:
             self._expire()
         except Exception as error:
             self._drop_sink()
-            if is_damage(error) and self._holds.is_sound():
-                self._store.note_fault(error)
-            elif is_damage(error):
+            if is_damage(error) and not self._holds.is_sound():
                 self._holds.close()
                 self._holds = self._sound_holds(damaged=True)
             raise
@@ -140,9 +138,9 @@ class Courier:
         if text:
             cursor = Cursor.parse(text)
             if cursor.chunk > newest.number:
+                self._store.mark_damaged(at_least=cursor.chunk)
                 raise Unavailable(
-                    f"the sink has chunk {cursor.chunk} and the journal ends at {newest.number}, so the journal is an"
-                    " old copy; stop the daemon and move journal.db and checkpoints.db away"
+                    f"the sink has chunk {cursor.chunk}, so a journal that ends at {newest.number} is old"
                 )
         else:
             cursor = Cursor(journal, *(newest if self._entry.options.start == "newest" else self._store.pruned()))
@@ -185,7 +183,7 @@ class Courier:
         return first or 1
 
     def _deliver(self) -> bool:
-        cursor = self._cursor
+        cursor, newest = self._cursor, self._store.newest()
         stored, decoded = self._take_ahead() or (self._store.read(cursor.chunk, MAX_BATCH), None)
         # Read after the chunks, so that what is pruned in between cannot go unnoticed.
         pruned = self._store.pruned()
@@ -198,6 +196,13 @@ class Courier:
             cursor = replace(cursor, chunk=pruned.number, records=pruned.records, missed=cursor.missed + missed)
             self._write([notice], self._decode([notice]), cursor)
             return True
+        numbers = pairwise([cursor.chunk, *(each.position.number for each in stored)])
+        skipped = (
+            after > before + 1 and not each.is_lost for (before, after), each in zip(numbers, stored, strict=True)
+        )
+        if any(skipped) or (not stored and newest.number > cursor.chunk):
+            self._store.mark_damaged()
+            raise Unavailable(f"the journal lacks a chunk after number {cursor.chunk}")
         if not stored:
             return False
         stored = stored[: self._alone([each.chunk for each in stored])]

@@ -11,6 +11,8 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from ropewalk.chunks import Chunk, Piece
@@ -21,6 +23,7 @@ from ropewalk.storage import is_damage, set_aside, sync_folder
 
 log = logging.getLogger("ropewalk.journal")
 
+_UNREADABLE = (sqlite3.DatabaseError, UnicodeDecodeError)
 _SKIPPED = 1 << 20
 """Numbers that are left unused, since the copy may not know the last that were given out."""
 
@@ -32,7 +35,7 @@ def _fault(state_dir: Path, copy: Copy | None) -> str | None:
     if (state_dir / DAMAGE_MARK).exists():
         return "it was found damaged"
     try:
-        with closing(Store(state_dir, create=not copy)) as store:
+        with closing(Store(state_dir, create=True)) as store:
             store.cursors(), store.space(), store.received_after(store.pruned().number)
             behind = copy and copy.id == store.id and copy.newest.number > store.newest().number
     except sqlite3.DatabaseError as error:
@@ -48,11 +51,13 @@ def _readable(old: Store, pruned: int, newest: int) -> Iterator[Stored]:
     while True:
         try:
             found = old.read(after, 1, limit=1)
-            if not found or found[0].position.number <= after:
+            if not found:
                 return
+            if found[0].position.number <= after:
+                raise sqlite3.DatabaseError("the chunks are out of order")
             yield found[0]
             after = found[0].position.number
-        except sqlite3.DatabaseError:
+        except _UNREADABLE:
             if after >= newest:
                 return
             after = max(after + 1, pruned)
@@ -76,30 +81,56 @@ def _with_notices(chunks: Iterator[Stored], known: Copy, fault: str) -> Iterator
     yield _notice(known.id, Position(end.number + _SKIPPED, end.records), done.number + 1, fault)
 
 
+def _remains(state_dir: Path, copy: Copy | None, stack: ExitStack) -> tuple[Copy, Store | None]:
+    """The best account of the journal, and the old file if it can be opened at all."""
+    known, path = copy or Copy(uuid.uuid4().hex, Position(), Position()), state_dir / NAME
+    if path.exists() and path.stat().st_size:
+        with suppress(*_UNREADABLE):
+            old = stack.enter_context(closing(Store(state_dir)))
+            if known.id != old.id or known.newest <= old.newest():
+                known = Copy(old.id, old.newest(), old.pruned())
+            return known, old
+        # With no copy either, the sinks would take its chunks for new ones.
+        with suppress(*_UNREADABLE):
+            return known, stack.enter_context(closing(Store.wreck(state_dir, known.id))) if copy else None
+    return known, None
+
+
+def _checkpoints(state_dir: Path, copy: Copy | None, known: Copy, old: Store | None) -> list[tuple[object, ...]] | None:
+    readers = [old.all_checkpoints] if old else []
+    if copy and copy.id == known.id:
+        readers.insert(0 if known is copy else len(readers), partial(copied_checkpoints, state_dir))
+    for read in readers:
+        with suppress(*_UNREADABLE):
+            return read()
+    return None
+
+
 def rescue(state_dir: Path) -> None:
-    copy = read_copy(state_dir)
+    copy, mark, scratch = read_copy(state_dir), state_dir / DAMAGE_MARK, state_dir / ".rebuilding"
     if not (fault := _fault(state_dir, copy)):
         return
-    scratch = state_dir / ".rebuilding"
-    shutil.rmtree(scratch, ignore_errors=True)
-    scratch.mkdir()
     with ExitStack() as stack:
-        known, old = copy, None
-        with suppress(sqlite3.DatabaseError):
-            if (state_dir / NAME).exists() and (state_dir / NAME).stat().st_size:
-                old = stack.enter_context(closing(Store(state_dir)))
-                if not copy or copy.id != old.id or copy.newest <= old.newest():
-                    known = Copy(old.id, old.newest(), old.pruned())
-        known = known or Copy(uuid.uuid4().hex, Position(), Position())
-        checkpoints = list(copied_checkpoints(state_dir)) if copy and copy.id == known.id else []
-        with suppress(sqlite3.DatabaseError):
-            checkpoints = old.all_checkpoints() if old and known is not copy else checkpoints
-        chunks = _readable(old, known.pruned.number, known.newest.number) if old else iter(())
-        with closing(Store(scratch, create=True)) as new:
-            new.restore(known.id, known.pruned, _with_notices(chunks, known, fault), checkpoints)
+        known, old = _remains(state_dir, copy, stack)
+        if (checkpoints := _checkpoints(state_dir, copy, known, old)) is None:
+            fault += ", and with no checkpoints, so senders may repeat themselves"
+        with suppress(OSError, ValueError):
+            known = replace(known, newest=max(known.newest, Position(int(mark.read_text()), known.newest.records)))
+
+        def build(chunks: Iterator[Stored]) -> None:
+            shutil.rmtree(scratch, ignore_errors=True)
+            scratch.mkdir()
+            with closing(Store(scratch, create=True)) as new:
+                new.restore(known.id, known.pruned, _with_notices(chunks, known, fault), checkpoints or [])
+
+        try:
+            build(_readable(old, known.pruned.number, known.newest.number) if old else iter(()))
+        except (sqlite3.Error, OSError) as error:
+            log.error("the old journal's chunks cannot be copied: %s", error, extra=ALWAYS)
+            build(iter(()))
     aside = set_aside(state_dir / NAME, replacement=scratch / NAME)
-    (state_dir / DAMAGE_MARK).unlink(missing_ok=True)
+    mark.unlink(missing_ok=True)
     shutil.rmtree(scratch)
     sync_folder(state_dir)
     kept = f"; the old one is in {aside}" if aside else ""
-    log.error("the journal was rebuilt with %d checkpoints, since %s%s", len(checkpoints), fault, kept, extra=ALWAYS)
+    log.error("the journal was rebuilt, since %s%s", fault, kept, extra=ALWAYS)

@@ -5,11 +5,12 @@ It is written after the journal and not synced, so it may be behind, but is neve
 
 import logging
 import sqlite3
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from ropewalk.errors import RopewalkError
 from ropewalk.journal.store import Checkpoint, Position, Store
 from ropewalk.storage import connect, is_damage, transaction
 
@@ -24,6 +25,7 @@ CREATE TABLE checkpoints (source TEXT NOT NULL, key TEXT NOT NULL, expires REAL,
                           PRIMARY KEY (source, key));
 CREATE INDEX checkpoints_expiry ON checkpoints (expires) WHERE expires IS NOT NULL;
 """
+_FAULTS = (sqlite3.DatabaseError, RopewalkError)
 _PUT = "INSERT OR REPLACE INTO checkpoints VALUES (?, ?, ?, ?, ?)"
 
 
@@ -36,15 +38,15 @@ class Copy:
 
 def read_copy(state_dir: Path) -> Copy | None:
     if (state_dir / _NAME).exists():
-        with suppress(sqlite3.DatabaseError), closing(connect(state_dir / _NAME, _VERSION, _SCHEMA)) as db:
+        with suppress(*_FAULTS), closing(connect(state_dir / _NAME, _VERSION, _SCHEMA)) as db:
             for id, *places in db.execute("SELECT * FROM state").fetchall():
                 return Copy(id, Position(*places[:2]), Position(*places[2:]))
     return None
 
 
-def copied_checkpoints(state_dir: Path) -> Iterable[tuple[object, ...]]:
-    with suppress(sqlite3.DatabaseError), closing(connect(state_dir / _NAME, _VERSION, _SCHEMA)) as db:
-        yield from db.execute("SELECT * FROM checkpoints")
+def copied_checkpoints(state_dir: Path) -> list[tuple[object, ...]]:
+    with closing(connect(state_dir / _NAME, _VERSION, _SCHEMA)) as db:
+        return db.execute("SELECT * FROM checkpoints").fetchall()
 
 
 class Spare:
@@ -73,8 +75,8 @@ class Spare:
             self.close()
             try:
                 self._copy_all()
-            except sqlite3.DatabaseError as error:
-                if not is_damage(error):
+            except _FAULTS as error:
+                if isinstance(error, sqlite3.Error) and not is_damage(error):
                     raise
                 self.close()
                 for path in self._path.parent.glob(f"{_NAME}*"):

@@ -4,10 +4,10 @@ import sqlite3
 import uuid
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from ropewalk.chunks import Chunk, Piece
 from ropewalk.storage import connect, is_damage, transaction
@@ -80,10 +80,32 @@ class Store:
         self.id: str = found[0]
         self._inode = self.path.stat().st_ino
 
+    @classmethod
+    def wreck(cls, state_dir: Path, id: str) -> Self:
+        """For reading what is left of a file that does not open as it should."""
+        store = cls.__new__(cls)
+        store.path, store.id = state_dir / NAME, id
+        store._db = sqlite3.connect(store.path)
+        # With this, SQLite reads a file that is shorter than its header says.
+        store._db.execute("PRAGMA writable_schema = ON")
+        return store
+
+    def mark_damaged(self, at_least: int = 0) -> None:
+        """The new journal's numbers are to go on after `at_least`."""
+        with suppress(OSError):
+            self.path.with_name(DAMAGE_MARK).write_text(str(at_least))
+
     def note_fault(self, error: BaseException) -> None:
         if is_damage(error):
-            with suppress(OSError):
-                self.path.with_name(DAMAGE_MARK).touch()
+            self.mark_damaged()
+
+    @contextmanager
+    def _watched(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            self.note_fault(error)
+            raise
 
     def needs_rescue(self) -> bool:
         gone = not self.path.exists() or self.path.stat().st_ino != self._inode
@@ -141,13 +163,9 @@ class Store:
             self._db.execute(f"INSERT OR REPLACE INTO {table} VALUES {places}", [each for row in part for each in row])
 
     def checkpoint(self, source: str, key: str) -> bytes | None:
-        try:
-            row = self._db.execute(
-                "SELECT value FROM checkpoints WHERE source = ? AND key = ?", (source, key)
-            ).fetchone()
-        except sqlite3.Error as error:
-            self.note_fault(error)
-            raise
+        query = "SELECT value FROM checkpoints WHERE source = ? AND key = ?"
+        with self._watched():
+            row = self._db.execute(query, (source, key)).fetchone()
         return row[0] if row else None
 
     def _stored(self, row: tuple[Any, ...]) -> Stored:
@@ -167,16 +185,13 @@ class Store:
     def read(self, after: int, max_bytes: int, until: int | None = None, limit: int = _MAX_CHUNKS) -> list[Stored]:
         """The next chunks: at least one, and no more once they hold `max_bytes`."""
         query = f"{self._SELECT} WHERE number > ? AND number <= ? ORDER BY number LIMIT {limit}"
-        rows = self._db.execute(query, (after, (1 << 62) if until is None else until))
-        found = []
-        try:
+        found, places = [], (after, (1 << 62) if until is None else until)
+        with self._watched(), closing(self._db.execute(query, places)) as rows:
             for row in rows:
                 found.append(self._stored(row))
                 max_bytes -= len(row[5]) + len(row[6])
                 if max_bytes <= 0:
                     break
-        finally:
-            rows.close()
         return found
 
     def of_stream(self, source: str, stream: str, mark: int) -> Iterator[Chunk]:

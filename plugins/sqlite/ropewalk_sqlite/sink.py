@@ -64,6 +64,10 @@ class SqliteSink(Sink):
         with self._faults():
             self._db = db = sqlite3.connect(path, timeout=5, isolation_level=None, cached_statements=256)
             # With a write-ahead log, readers and the writer never wait for each other.
+            try:
+                db.execute("SELECT 1 FROM sqlite_master").fetchall()
+            except UnicodeDecodeError:
+                raise sqlite3.DatabaseError("it is malformed: its schema is not text") from None
             db.executescript(
                 """PRAGMA page_size = 16384; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
                    PRAGMA cache_size = -32768; PRAGMA journal_size_limit = 67108864; PRAGMA secure_delete = FAST;"""
