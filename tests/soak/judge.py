@@ -33,6 +33,16 @@ def _tables(difference):
     return dict(Counter(table for table, _ in difference.elements()))
 
 
+def watch_journal(box):
+    """A full disk has delivered chunks pruned early, so a trigger keeps a list of all."""
+    with closing(sqlite3.connect(box.state_dir / "journal.db", timeout=30)) as db:
+        db.executescript(
+            """CREATE TABLE seen (number PRIMARY KEY, source, records);
+               CREATE TRIGGER see AFTER INSERT ON chunks
+               BEGIN INSERT OR REPLACE INTO seen VALUES (new.number, new.source, new.records); END;"""
+        )
+
+
 def verdict(box, peers, definitions):
     """Raises if anything is lost, doubled or invented, and else returns the count of rows by format."""
     stored, counts = box.folder / "out/records.db", {}
@@ -62,9 +72,10 @@ def verdict(box, peers, definitions):
         return [tuple(row.values()) for row in box.query(sql, path=path)]
 
     # EBM promises only what reached the journal.
-    journalled = "SELECT source, records - lag(records, 1, 0) OVER (ORDER BY number) AS n FROM chunks"
+    journalled = "SELECT source, records - lag(records, 1, 0) OVER (ORDER BY number) AS n FROM seen"
     ((wanted,),) = query(f"SELECT sum(n) FROM ({journalled}) WHERE source = 'sapc'", "journal.db")
-    assert wanted == counts["ebm"] + query("SELECT count(*) FROM ebm_stream_header")[0][0]
+    ((headers,),) = query("SELECT count(*) FROM ebm_stream_header")
+    assert wanted == counts["ebm"] + headers, (wanted, counts, headers)
 
     usage = query("SELECT sequence, octets FROM ipdr_usage ORDER BY 1")
     assert usage and usage == [(number, number) for number in range(peers.acknowledged)], (

@@ -14,7 +14,7 @@ from ropewalk.testing import Appliance, free_port, wait_until
 from ropewalk_ebm.simulate import MADE_UP
 from soak import crowd
 from soak.faults import Faults, set_switch
-from soak.judge import verdict
+from soak.judge import verdict, watch_journal
 from soak.peers import Peers
 from soak.relay import FRONT, Relay
 
@@ -59,6 +59,7 @@ def soak(folder, count, seed, mounted=False, connections=0):
                 stack.callback(subprocess.run, ["umount", "--lazy", folder / name])
         box = stack.enter_context(_appliance(folder, ports, data_ports)).start()
         box.settle()
+        watch_journal(box)
         relay, peers = Relay([*ports.values(), *data_ports]), Peers(folder, ports, seed)
         stack.callback(relay.close)
         stack.callback(peers.kill)
