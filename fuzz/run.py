@@ -56,9 +56,8 @@ def fuzz(name, findings, flags):
 
     def mutate(data, largest, seed):
         random = Random(seed)
-        if random.random() < 0.5:
-            return atheris.Mutate(data, largest)
-        return (mutated_xml if name.endswith("-xml") else mutated_in_place)(data, random)[:largest]
+        own, share = (mutated_xml, 0.95) if name.endswith("-xml") else (mutated_in_place, 0.5)
+        return own(data, random)[:largest] if random.random() < share else atheris.Mutate(data, largest)
 
     atheris.Setup([sys.argv[0], *flags], one, custom_mutator=mutate)
     atheris.Fuzz()

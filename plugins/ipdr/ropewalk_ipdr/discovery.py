@@ -38,7 +38,7 @@ def capable_exporter(path: Path) -> Endpoint:
         )
         mapping, version = item.get("protocolMapping", "").strip(), item.get("version", "").strip()
         if mapping.lower() == "streaming" and version.partition(".")[0] == "2" and transport.lower() == "tcp":
-            if not (address and port.isdecimal() and 0 < int(port) < 65536):
+            if not (address and port.isdecimal() and len(port) < 20 and 0 < int(port) < 65536):
                 raise RopewalkError(f"{path}: <supportedProtocolItem> needs an <exporterAddress> and a <portNumber>")
             return Endpoint(address, int(port))
     raise RopewalkError(f"{path}: no <supportedProtocolItem> offers Streaming version 2 over TCP")

@@ -10,6 +10,7 @@ from ropewalk.api import Chunk, Piece
 
 _VERSION = 1
 _OVERHEAD = 1024
+_MAX_CHUNK = 256 << 20
 _MAX_UNFINISHED = 64 << 20
 _PATIENCE = 100_000
 """Messages within which a chunk's parts all come."""
@@ -31,6 +32,10 @@ class _Unfinished:
     offset: int
     body: bytearray = field(default_factory=bytearray)
 
+    @property
+    def cost(self) -> int:
+        return len(self.body) + _OVERHEAD
+
 
 class Partition:
     """Puts one partition's chunks together again. Those of several senders may interleave.
@@ -40,6 +45,7 @@ class Partition:
 
     def __init__(self) -> None:
         self._unfinished: dict[str, _Unfinished] = {}
+        self._cost = 0
         self._next = 0
 
     @property
@@ -51,6 +57,7 @@ class Partition:
         """The chunk that this message completes, and rejects."""
         if offset > self._next:
             self._unfinished.clear()  # Another consumer had the partition meanwhile, and came further.
+            self._cost = 0
         try:
             found = self._add(offset, value)
         except (ValueError, TypeError, KeyError, OverflowError) as error:
@@ -61,23 +68,28 @@ class Partition:
             offset - next(iter(self._unfinished.values())).offset > _PATIENCE or self._is_crowded()
         ):
             stale = self._unfinished.pop(next(iter(self._unfinished)))
+            self._cost -= stale.cost
             found.append(Piece(bytes(stale.body), offset=stale.offset, reject="a chunk's last parts never came"))
         return found
 
     def _is_crowded(self) -> bool:
-        return sum(len(each.body) + _OVERHEAD for each in list(self._unfinished.values())[:-1]) > _MAX_UNFINISHED
+        return self._cost - next(reversed(self._unfinished.values())).cost > _MAX_UNFINISHED
 
     def _add(self, offset: int, value: bytes) -> list[Chunk | Piece]:
         part = msgpack.unpackb(value)
         if part["ropewalk"] > _VERSION:
             raise LaterVersion(f"the message at offset {offset} has format {part['ropewalk']}, from a later ropewalk")
+        if part["size"] > _MAX_CHUNK:
+            return [Piece(value, offset=offset, reject=f"the chunk is larger than the limit of {_MAX_CHUNK >> 20} MiB")]
         whole = self._unfinished.pop(part["id"], None)
+        self._cost -= whole.cost if whole else 0
         whole = whole if part["at"] else _Unfinished(offset)
         if whole is None or len(whole.body) != part["at"]:
             return []
         whole.body += part["data"]
         if len(whole.body) < part["size"]:
             self._unfinished[part["id"]] = whole
+            self._cost += whole.cost
             return []
         if zlib.crc32(whole.body) != part["crc32"]:
             return [Piece(bytes(whole.body), offset=whole.offset, reject="the chunk's checksum is wrong")]
