@@ -19,7 +19,7 @@ run: install
 	$(BIN)/ropewalk run -c etc/ropewalk.yaml --state-dir var
 
 test: install
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 3 $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -84,7 +84,7 @@ def bare_insert(path):
     seconds = 0
     with closing(sqlite3.connect(path)) as source, closing(sqlite3.connect(path.with_name("bare.db"))) as db:
         db.executescript(
-            "PRAGMA page_size = 16384; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -32768"
+            "PRAGMA page_size = 16384; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -16384"
         )
         query = "SELECT name, sql FROM sqlite_master WHERE type = 'table' AND name NOT GLOB '_ropewalk*'"
         for name, sql in source.execute(query).fetchall():

@@ -5,6 +5,7 @@ import importlib
 import os
 import platform
 import sqlite3
+import sys
 from pathlib import Path
 
 from tabulate import tabulate
@@ -82,7 +83,10 @@ def main():
     parser.add_argument("--runs", type=int, default=3)
     arguments = parser.parse_args()
     chosen = [case for name, case in cases.items() if name.startswith(tuple(arguments.formats) or "")]
-    rows = [measured(case(arguments.scale), arguments.steps.split(","), arguments.runs) for case in chosen]
+    rows = []
+    for case in chosen:
+        rows.append(measured(case(arguments.scale), arguments.steps.split(","), arguments.runs))
+        print(*rows[-1].values(), sep=" | ", file=sys.stderr)
     machine = f"{os.cpu_count()} cores, Python {platform.python_version()}, SQLite {sqlite3.sqlite_version}"
     print(f"Thousand records a second; {machine}\n")
     print(tabulate(rows, "keys", "github", disable_numparse=True, stralign="right"))

@@ -24,7 +24,7 @@ from ropewalk.sinks.base import Sink, SinkContext
 from ropewalk.sinks.privacy import Privacy
 from ropewalk.storage import is_damage, set_aside
 
-MAX_BATCH = 4 << 20
+MAX_BATCH = 3 << 20
 """Raw bytes in one write."""
 
 _FAILURES_TO_BLAME = 3

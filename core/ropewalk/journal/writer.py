@@ -21,7 +21,7 @@ from ropewalk.options import Duration, Options, Size
 
 log = logging.getLogger("ropewalk.journal")
 
-_MAX_QUEUE = 16 << 20
+_MAX_QUEUE = 8 << 20
 _HEAD = 2048
 """About the most that a chunk takes beside its data."""
 _PRUNE_STEP = 32 << 20

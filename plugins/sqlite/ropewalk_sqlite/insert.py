@@ -10,7 +10,7 @@ import pyarrow as pa
 from ropewalk.api import quoted, sql_values
 
 _VALUES_PER_INSERT = 8000
-_VALUES_AT_ONCE = 400_000
+_VALUES_AT_ONCE = 200_000
 """Python objects that are alive at a time."""
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import pyarrow as pa
 from sqlite_utils import Database
 
-from ropewalk.api import ColumnMap, SinkContext, Unavailable, Unwritable, quoted
+from ropewalk.api import ColumnMap, SinkContext, Unavailable, admit_table, quoted
 from ropewalk_sqlite.items import item_views, members_of
 from ropewalk_sqlite.options import SqliteOptions
 
@@ -24,7 +24,6 @@ _OWN_TABLES = [
 # BLOB is SQLite's word for "no affinity". Under INTEGER, the digits of a number above 2^63-1 would be rounded.
 _TYPES: dict[str, type] = {"integer": int, "boolean": int, "float": float, "uint64": bytes, "bytes": bytes}
 _INDEX = "_ropewalk_index:"
-MAX_TABLES = 2000
 
 
 class Schema:
@@ -64,8 +63,7 @@ class Schema:
     def columns_for(self, table: str, schema: pa.Schema) -> list[str]:
         """The column of each field, after adding those that are missing."""
         if table not in self._maps:
-            if len(self._maps) >= MAX_TABLES:
-                raise Unwritable(f"table {table} would be one more than the limit of {MAX_TABLES}")
+            admit_table(set(self._maps), table)
             self._adopt(table)
         if added := self._maps[table].added(schema):
             types = {name: _TYPES.get(family, str) for _, family, name in added}

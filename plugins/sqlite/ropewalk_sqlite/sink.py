@@ -70,7 +70,7 @@ class SqliteSink(Sink):
                 raise sqlite3.DatabaseError("it is malformed: its schema is not text") from None
             db.executescript(
                 """PRAGMA page_size = 16384; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
-                   PRAGMA cache_size = -32768; PRAGMA journal_size_limit = 67108864; PRAGMA secure_delete = FAST;"""
+                   PRAGMA cache_size = -16384; PRAGMA journal_size_limit = 67108864; PRAGMA secure_delete = FAST;"""
             )
             self._inode = path.stat().st_ino
             self._expire_at = 0.0
