@@ -56,6 +56,13 @@ def test_a_row_that_comes_twice_stays_and_one_that_is_replayed_is_replaced(postg
     assert [row["a"] for row in query(url, "SELECT a FROM conformance ORDER BY record_id")] == ["new", "old", "twice"]
 
 
+def test_thousands_of_small_batches_that_are_there_already(postgres):
+    url, batches = postgres.database(), [batch_of([number]) for number in range(5000)]
+    write(url, *batches)
+    write(url, *batches)
+    assert query(url, "SELECT count(*) FROM conformance") == [{"count": 5000}]
+
+
 def test_a_server_that_stops_under_load_holds_up_no_other_sink(appliance, postgres):
     url = postgres.database()
     box = collector(appliance, url, db={"type": "sqlite"})

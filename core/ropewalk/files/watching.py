@@ -68,6 +68,7 @@ class FileSource(Source):
         self.intake = Intake(self.context, self.options)
         self.intake.format.framer(Origin("check"))
         self._seen: dict[str, _Seen] = {}
+        self._listing_took = 0.0
         self.context.spawn(self._watch)
 
     def _watch(self) -> None:
@@ -104,7 +105,9 @@ class FileSource(Source):
         waiting = [seen.due for name, seen in self._seen.items() if seen.due < inf and name in found]
         context.stats.state = f"{len(waiting)} waiting" if waiting else ""
         soonest = min((due for due in waiting if due > now), default=inf) - context.clock.monotonic()
-        return max(min(options.poll, max(soonest, 1)), 20 * (now - began))
+        # A huge folder is listed less often. One slow listing, such as one with a login, does not count.
+        cost, self._listing_took = min(now - began, self._listing_took), now - began
+        return max(min(options.poll, max(soonest, 1)), 20 * cost)
 
     def _forget(self, name: str) -> None:
         del self._seen[name]

@@ -1,5 +1,6 @@
 """COPY and the cursor, in one transaction."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Annotated, Self
@@ -54,6 +55,16 @@ def _faults() -> Iterator[None]:
         raise fault(" ".join((error.diag.message_primary or str(error)).split())) from error
 
 
+def _joined(batches: Sequence[Batch]) -> Iterator[Batch]:
+    """Few batches, since each merge holds locks; and by name, so that two collectors take their locks alike."""
+    alike = defaultdict(list)
+    for batch in sorted(batches, key=lambda each: each.table):
+        alike[batch.table, batch.repeat, batch.rows.schema].append(batch.rows)
+    for (table, repeat, _), parts in alike.items():
+        for rows in pa.Table.from_batches(parts).combine_chunks().to_batches():
+            yield Batch(table, rows, repeat)
+
+
 class PostgresSink(Sink):
     """Tables and columns appear by themselves. `record_id` is the key, so no collector doubles another's rows."""
 
@@ -83,8 +94,7 @@ class PostgresSink(Sink):
         from psycopg.errors import UniqueViolation
 
         with _faults():
-            # In the order of their names, so that two collectors take their locks alike.
-            parts = [(each, with_wild_times_apart(each.rows)) for each in sorted(batches, key=lambda each: each.table)]
+            parts = [(each, with_wild_times_apart(each.rows)) for each in _joined(batches)]
             columns = [self._schema.columns_for(batch.table, rows.schema) for batch, rows in parts]
 
             def attempt(*, merge: bool) -> None:
