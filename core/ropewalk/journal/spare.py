@@ -11,20 +11,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ropewalk.errors import RopewalkError
-from ropewalk.journal.store import Checkpoint, Position, Store
+from ropewalk.journal.store import COPIED_TABLES, Checkpoint, Position, Store
 from ropewalk.storage import connect, is_damage, transaction
 
 log = logging.getLogger("ropewalk.journal")
 
 _NAME = "checkpoints.db"
 _VERSION = 1
-_SCHEMA = """
-CREATE TABLE state (id TEXT NOT NULL, newest INTEGER NOT NULL, records INTEGER NOT NULL,
-                    pruned INTEGER NOT NULL, pruned_records INTEGER NOT NULL);
-CREATE TABLE checkpoints (source TEXT NOT NULL, key TEXT NOT NULL, expires REAL, pin INTEGER, value BLOB NOT NULL,
-                          PRIMARY KEY (source, key));
-CREATE INDEX checkpoints_expiry ON checkpoints (expires) WHERE expires IS NOT NULL;
-"""
 _FAULTS = (sqlite3.DatabaseError, RopewalkError)
 _PUT = "INSERT OR REPLACE INTO checkpoints VALUES (?, ?, ?, ?, ?)"
 
@@ -38,14 +31,14 @@ class Copy:
 
 def read_copy(state_dir: Path) -> Copy | None:
     if (state_dir / _NAME).exists():
-        with suppress(*_FAULTS), closing(connect(state_dir / _NAME, _VERSION, _SCHEMA)) as db:
+        with suppress(*_FAULTS), closing(connect(state_dir / _NAME, _VERSION, COPIED_TABLES)) as db:
             for id, *places in db.execute("SELECT * FROM state").fetchall():
                 return Copy(id, Position(*places[:2]), Position(*places[2:]))
     return None
 
 
 def copied_checkpoints(state_dir: Path) -> list[tuple[object, ...]]:
-    with closing(connect(state_dir / _NAME, _VERSION, _SCHEMA)) as db:
+    with closing(connect(state_dir / _NAME, _VERSION, COPIED_TABLES)) as db:
         return db.execute("SELECT * FROM checkpoints").fetchall()
 
 
@@ -86,7 +79,7 @@ class Spare:
             self._failed(error)
 
     def _copy_all(self) -> None:
-        self._db = db = connect(self._path, _VERSION, _SCHEMA)
+        self._db = db = connect(self._path, _VERSION, COPIED_TABLES)
         db.execute("PRAGMA synchronous = NORMAL")
         # A journal that cannot be read must not cost the copy that would mend it.
         try:

@@ -17,16 +17,19 @@ DAMAGE_MARK = "journal.damaged"
 """Whoever finds the journal corrupt makes this file, and the daemon then starts anew."""
 
 _VERSION = 1
-_SCHEMA = """
+COPIED_TABLES = """
 CREATE TABLE state (id TEXT NOT NULL, newest INTEGER NOT NULL, records INTEGER NOT NULL,
                     pruned INTEGER NOT NULL, pruned_records INTEGER NOT NULL);
+CREATE TABLE checkpoints (source TEXT NOT NULL, key TEXT NOT NULL, expires REAL, pin INTEGER, value BLOB NOT NULL,
+                          PRIMARY KEY (source, key));
+CREATE INDEX checkpoints_expiry ON checkpoints (expires) WHERE expires IS NOT NULL;
+"""
+"""What the second copy has too."""
+_SCHEMA = f"""{COPIED_TABLES}
 CREATE TABLE chunks (number INTEGER PRIMARY KEY, received INTEGER NOT NULL, records INTEGER NOT NULL,
                      source TEXT NOT NULL, stream TEXT, mark INTEGER NOT NULL, checksum INTEGER NOT NULL,
                      head BLOB NOT NULL, data BLOB NOT NULL);
 CREATE INDEX chunks_stream ON chunks (source, stream, mark) WHERE stream IS NOT NULL;
-CREATE TABLE checkpoints (source TEXT NOT NULL, key TEXT NOT NULL, expires REAL, pin INTEGER, value BLOB NOT NULL,
-                          PRIMARY KEY (source, key));
-CREATE INDEX checkpoints_expiry ON checkpoints (expires) WHERE expires IS NOT NULL;
 CREATE TABLE cursors (sink TEXT PRIMARY KEY, number INTEGER NOT NULL, records INTEGER NOT NULL);
 """
 _ROWS_PER_INSERT = 64
