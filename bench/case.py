@@ -18,6 +18,10 @@ class Case:
         """Sets `count` and `data`, a recorded stream or a file's content."""
         raise NotImplementedError
 
+    def rate(self, seconds):
+        """In thousands of records a second."""
+        return f"{self.count / seconds / 1000:,.0f}"
+
     def load(self):
         return load_format(self.format, **self.options)
 

@@ -1,5 +1,6 @@
 """The made-up SAPC's four events, with strings, optional members and repeated groups."""
 
+import math
 import socket
 
 from case import Case
@@ -11,9 +12,11 @@ class Ebm(Case):
     name, format, plugins = "ebm", "ebm", ("ebm",)
 
     def __init__(self, scale):
-        self.count, self.options = int(300_000 * scale), {"definitions": str(MADE_UP)}
-        simulator = EbmSimulator(EbmSimulator.Options(connect=0, records=self.count, subscribers=10_000))
-        self.data = b"".join(simulator.stream())
+        self.options, times = {"definitions": str(MADE_UP)}, math.ceil(4 * scale)
+        once = int(1_200_000 * scale / times)
+        header, *events = EbmSimulator(EbmSimulator.Options(connect=0, records=once, subscribers=10_000)).stream()
+        # They are slow to make, so the same ones come several times.
+        self.count, self.data = once * times, header + b"".join(events) * times
 
     def plain(self):
         return sum(1 for _ in PlainReader(MADE_UP.read_bytes()).records(self.data))

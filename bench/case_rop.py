@@ -32,7 +32,7 @@ class Gpeh(_File):
 
     def __init__(self, scale):
         random, widths, events = np.random.default_rng(1), {}, []
-        self.count, self.fields = int(300_000 * scale), {}
+        self.count, self.fields = int(1_200_000 * scale), {}
         for id in range(400, 420):
             own = {
                 f"F{id}_{number}": int(random.choice([2, 3, 5, 8, 9, 12, 17, 25, 33]))

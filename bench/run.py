@@ -48,17 +48,19 @@ def to_postgres(case, server):
     return stored, bare_copy(url)
 
 
-def measured(case, steps, runs):
-    def rate(seconds):
-        return f"{case.count / seconds / 1000:,.0f}"
+def decoding(case):
+    format = case.load()
+    assert to_arrow(format, case.data, case.file_name) >= case.count == case.plain()
+    plain = best_cpu_seconds(case.plain)
+    ours = best_cpu_seconds(lambda: to_arrow(format, case.data, case.file_name), runs=6)
+    return {"plain": case.rate(plain), "to Arrow": case.rate(ours), "/ plain": f"{plain / ours:.1f}"}
 
-    row = {"format": case.name, "records": f"{case.count:,}"}
+
+def measured(kind, scale, steps, runs):
+    case = kind(scale)
+    row, rate = {"format": case.name, "records": f"{case.count:,}"}, case.rate
     if "decode" in steps:
-        format = case.load()
-        assert to_arrow(format, case.data, case.file_name) >= case.count == case.plain()
-        plain = best_cpu_seconds(case.plain, runs=2)
-        ours = best_cpu_seconds(lambda: to_arrow(format, case.data, case.file_name))
-        row |= {"plain": rate(plain), "to Arrow": rate(ours), "/ plain": f"{plain / ours:.1f}"}
+        row |= decoding(kind(scale / 4))
     if "journal" in steps:
         row["journal"] = rate(best_of(runs, lambda: to_journal(case))[0])
     if "sqlite" in steps:
@@ -85,7 +87,7 @@ def main():
     chosen = [case for name, case in cases.items() if name.startswith(tuple(arguments.formats) or "")]
     rows = []
     for case in chosen:
-        rows.append(measured(case(arguments.scale), arguments.steps.split(","), arguments.runs))
+        rows.append(measured(case, arguments.scale, arguments.steps.split(","), arguments.runs))
         print(*rows[-1].values(), sep=" | ", file=sys.stderr)
     machine = f"{os.cpu_count()} cores, Python {platform.python_version()}, SQLite {sqlite3.sqlite_version}"
     print(f"Thousand records a second; {machine}\n")

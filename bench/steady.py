@@ -131,7 +131,7 @@ def backlog(case, size):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--backlog", type=float, default=5, help="in GB, of which the temporary folder needs as much")
-    arguments, case = parser.parse_args(), Ebm(1)
+    arguments, case = parser.parse_args(), Ebm(0.25)
     help_time()
     volume(case, 1)
     latency(case, volume(case, 10) / 2)

@@ -83,7 +83,7 @@ def coded(texts: Sequence[str | None], codes: NDArray[Any]) -> pa.Array:
 def varying(data: Bytes, sizes: NDArray[Any], type: pa.DataType) -> pa.Array:
     """Strings or bytes that lie back to back in `data`."""
     offsets = np.zeros(len(sizes) + 1, np.int32)
-    np.cumsum(sizes, out=offsets[1:])
+    np.cumsum(sizes, dtype=np.int32, out=offsets[1:])
     return pa.Array.from_buffers(type, len(sizes), [None, pa.py_buffer(offsets), pa.py_buffer(data)], 0)
 
 
@@ -97,8 +97,8 @@ def from_matrix(matrix: Bytes, type: pa.DataType) -> pa.Array:
 
 def squeeze(matrix: Bytes) -> pa.Array:
     """A string for each row of ASCII, with its zero bytes left out."""
-    keep = matrix != 0
-    return varying(matrix[keep], keep.view(np.uint8) @ np.ones(matrix.shape[1], np.int32), pa.string())
+    sizes = np.einsum("ij->i", (matrix != 0).view(np.uint8), dtype=np.uint8 if matrix.shape[1] < 256 else np.int32)
+    return varying(np.frombuffer(matrix.tobytes().translate(None, b"\0"), np.uint8), sizes, pa.string())
 
 
 def parts_of(array: pa.Array) -> tuple[Bytes, Ints, Ints]:

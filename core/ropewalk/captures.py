@@ -79,7 +79,7 @@ class _File:
 
     def read(self, size: int) -> bytes:
         if not 0 <= size <= _MAX_BLOCK:
-            raise Corrupt(f"the capture has a block of {size} bytes")
+            raise Corrupt(f"the capture has a block of {size} bytes, and the limit is {_MAX_BLOCK >> 20} MiB")
         while len(self._data) - self._at < size and (more := next(self._blocks, None)) is not None:
             self._data, self._at = self._data[self._at :] + more, 0
         data = self._data[self._at : self._at + size]

@@ -58,7 +58,7 @@ class Daemon:
 
     def run(self) -> int:
         """Returns the exit status, or `AGAIN`."""
-        logs.set_up(self._config.settings.log.level, format=self._config.settings.log.format)
+        self._config.settings.log.apply()
         systemd = Notifier()
         # The journal's thread needs the interpreter lock after every statement, and should not wait 5 ms for it.
         sys.setswitchinterval(0.001)
@@ -225,7 +225,7 @@ class Daemon:
             self._switch_services(new, old)
             raise
         self._config = new
-        logs.set_up(new.settings.log.level, format=new.settings.log.format)
+        new.settings.log.apply()
         self._journal.options = new.settings.journal
         for name in same:
             self._sources[name].formats = {format: new.format(name, format) for format in new.sources[name].formats}

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from ropewalk import arrays
+from ropewalk.arrays import Mask
 from ropewalk.layout.groups import Layout, Reading
 from ropewalk.names import Namer, safe_name
 from ropewalk.records import Records
@@ -47,6 +48,14 @@ class Output:
         """
         if len(records):
             self.found.append(Rows(table.name, batch_of(table, records, columns), records, lasting))
+
+    def rows_with_unread(self, table: Table, reading: Reading, columns: Mapping[str, Any], longer: Mask) -> None:
+        """Like `rows`. The `longer` records keep what follows their layout, in a further column `unread`."""
+        records = reading.records
+        if longer.any():
+            tails = records.within(records.size - (reading.unread + 7) // 8).raw()
+            table, columns = table.with_unread, {**columns, "unread": arrays.with_nulls(tails, longer)}
+        self.rows(table, records, columns)
 
     def plain(self, table: Table | str, records: Records, rows: Sequence[Mapping[str, Any]]) -> None:
         """Adds a dict for each record. Given only a table's name, the types are taken from the values."""

@@ -1,8 +1,10 @@
 """What the core's own files have in common: versions, transactions, locks and syncs."""
 
+import ctypes
 import fcntl
 import os
 import sqlite3
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -11,15 +13,27 @@ from pathlib import Path
 
 from ropewalk.errors import RopewalkError
 
+_SQLITE_CONFIG_MEMSTATUS = 9
 _IMPLAUSIBLE = 1000
 """A version from here on is damage, and no later release's."""
+
+
+def stop_counting_memory() -> None:
+    """SQLite counts its memory under a lock, which doubles the cost of binding a text. No database may be open."""
+    with suppress(OSError, AttributeError):  # A Python that has SQLite built in may hide its functions.
+        library = ctypes.CDLL(getattr(sys.modules["_sqlite3"], "__file__", None))
+        shut_down, configure, start = library.sqlite3_shutdown, library.sqlite3_config, library.sqlite3_initialize
+        shut_down()
+        configure(_SQLITE_CONFIG_MEMSTATUS, 0)
+        start()
 
 
 def connect(path: Path, version: int, schema: str | None) -> sqlite3.Connection:
     """Opens one of the core's SQLite files, and makes it from `schema` if it is new."""
     if schema is None and not path.exists():
         raise RopewalkError(f"{path} does not exist; it is made when the daemon first runs")
-    db = sqlite3.connect(path, timeout=30, isolation_level=None, check_same_thread=False)
+    # A cached statement keeps a copy of the values that it last had, and here those are whole chunks.
+    db = sqlite3.connect(path, timeout=30, isolation_level=None, check_same_thread=False, cached_statements=0)
     try:
         found = db.execute("PRAGMA user_version").fetchone()[0]
         if not found and schema:

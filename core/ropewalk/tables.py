@@ -46,6 +46,12 @@ class Table:
         self.types: dict[str, Any] = dict(zip(self.schema.names, self.schema.types, strict=True))
 
     @cached_property
+    def with_unread(self) -> "Table":
+        own = [field for field in self.schema if field.name not in ("source", "record_id")]
+        unread = column("unread", pa.binary(), "What follows the last field that the definition has", identity="raw")
+        return Table(self.name, [*own, unread], self.doc, self.schema.metadata)
+
+    @cached_property
     def stored_schema(self) -> bytes:
         return bytes(self.schema.serialize())
 

@@ -56,6 +56,21 @@ def test_a_lost_journal_is_counted_and_senders_do_not_start_over(appliance, tmp_
     assert sorted(row["sequence"] for row in box.rows(SAMIS)) == list(range(150))
 
 
+@pytest.mark.parametrize("change", ["key = key || 'x'", "value = CAST(replace(value, x'63', x'09') AS BLOB)"])
+def test_a_changed_checkpoint_is_taken_from_the_second_copy(appliance, change):
+    box = appliance(["ipdr"], {"cmts": {"type": "ipdr", "listen": (port := free_port())}}).start()
+    exporter = ["simulate", "ipdr", "--connect", port, "--start", "2026-03-14T12:00", "--records"]
+    ropewalk(*exporter, 100)
+    box.settle(100)
+    box.stop()
+    with closing(sqlite3.connect(box.state_dir / "journal.db")) as db, db:
+        assert db.execute(f"UPDATE checkpoints SET {change} WHERE key GLOB 'document *'").rowcount == 1
+    box.start()
+    ropewalk(*exporter, 150)
+    assert missed(box.settle(150)) == {"db": 0} and "rebuilt, since a checkpoint is malformed;" in box.log
+    assert sorted(row["sequence"] for row in box.rows(SAMIS)) == list(range(150))
+
+
 def test_bad_pages_that_a_worker_runs_into_cost_only_their_chunks(appliance):
     box = appliance(["words"], SOURCES, sinks={}).start()
     for number in range(30):

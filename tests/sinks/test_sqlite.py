@@ -69,6 +69,20 @@ def test_constant_and_varying_columns_in_any_number_of_rows(path, count):
     assert query(path, "SELECT * FROM t") == [("x", n, None, 7) for n in range(count)]
 
 
+@pytest.mark.parametrize("count", [3, 40_003])
+def test_small_integers_and_nulls_keep_their_types(path, count):
+    values = {"i": [-(2**31), None, 2**31 - 1], "u": [2**32 - 1, 0, None], "t": ["1", None, ""], "b": [None, b"", b"1"]}
+    types = {"i": pa.int32(), "u": pa.uint32(), "t": pa.string(), "b": pa.binary()}
+    columns = {name: (own * count)[:count] for name, own in values.items()}
+    opened(path).write([batch(**{name: pa.array(own, types[name]) for name, own in columns.items()})], "1")
+    assert query(path, "SELECT * FROM t") == list(zip(*columns.values(), strict=True))
+    assert query(path, "SELECT DISTINCT typeof(i), typeof(u), typeof(t), typeof(b) FROM t") == [
+        ("integer", "integer", "text", "null"),
+        ("null", "integer", "null", "blob"),
+        ("integer", "null", "text", "blob"),
+    ]
+
+
 def test_a_new_field_adds_a_column_and_a_changed_type_a_second(path):
     for columns in [{"a": [1]}, {"a": [2], "b": [3]}, {"a": ["x"]}, {"a": pa.array([4], pa.int8()), "a_text": ["y"]}]:
         with closing(opened(path)) as sink:

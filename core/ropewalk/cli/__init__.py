@@ -254,6 +254,8 @@ def uninstall_plugin(name: str, config: Path, state_dir: Path | None) -> None:
 def main() -> None:
     # Nothing here multiplies large matrices, and each idle BLAS thread costs start-up time and memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # With an allocator of its own, Arrow would hold on to memory that NumPy and SQLite have to get anew.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     try:
         cli(prog_name="ropewalk")
     except RopewalkError as error:

@@ -13,13 +13,13 @@ from ropewalk.config.model import Settings, load_document, settings_of
 from ropewalk.control import ask_status
 from ropewalk.delivery.holds import Holds, sink_folder
 from ropewalk.delivery.supervisor import lag_of
-from ropewalk.journal.store import Store
+from ropewalk.journal.store import NAME, Store
 from ropewalk.logs import printable
 
 
 def _at_rest(settings: Settings) -> dict[str, Any]:
     status: dict[str, Any] = {"running": False, "time": time.time(), "journal": None, "sources": {}, "sinks": {}}
-    if not (settings.state_dir / "journal.db").exists():
+    if not (settings.state_dir / NAME).exists():
         return status
     with closing(Store(settings.state_dir)) as store:
         newest, cursors = store.newest(), store.cursors()

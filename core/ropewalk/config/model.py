@@ -10,10 +10,12 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from ropewalk import logs
 from ropewalk.config.document import Document, Key, read_document
 from ropewalk.config.faults import Faults, checked, dotted, unknown_key
 from ropewalk.errors import RopewalkError, explain
 from ropewalk.formats import Format
+from ropewalk.journal import store
 from ropewalk.journal.writer import JournalOptions
 from ropewalk.options import Location, Options, Period
 from ropewalk.registry import Registry, did_you_mean, installed
@@ -32,6 +34,9 @@ class LogOptions(Options):
     """The least that is logged."""
     format: Literal["text", "json"] = "text"
     """With json, each line is an object of time, level, logger and message."""
+
+    def apply(self) -> None:
+        logs.set_up(self.level, format=self.format)
 
 
 class Settings(Options):
@@ -213,7 +218,7 @@ class Config:
         options = checked(sink.Options, values, self.state_dir, self.document.path.parent)
         if path := getattr(options, "path", None):
             taken = {getattr(each.options, "path", None): f"sink {other}" for other, each in self.sinks.items()}
-            taken |= {self.state_dir / "journal.db": "the journal", self.state_dir / "sinks": "the sinks' state"}
+            taken |= {self.state_dir / store.NAME: "the journal", self.state_dir / "sinks": "the sinks' state"}
             if path in taken:
                 raise Faults([(("path",), f"{path} belongs to {taken[path]}; give each sink a path of its own")])
         self.sinks[name] = SinkConfig(sink, options)

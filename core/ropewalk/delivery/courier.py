@@ -4,10 +4,10 @@ import logging
 import sqlite3
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -16,10 +16,12 @@ import numpy as np
 from ropewalk.chunks import Chunk, Piece
 from ropewalk.config.model import Config
 from ropewalk.decoding import Decoded, Decoder, TableFilter
+from ropewalk.delivery.blame import Blame
 from ropewalk.delivery.cursor import Cursor
 from ropewalk.delivery.holds import Held, Holds, sink_folder
-from ropewalk.errors import Unavailable, Unwritable, explain
-from ropewalk.journal.store import Store, Stored
+from ropewalk.delivery.tally import Tally
+from ropewalk.errors import Unavailable, explain
+from ropewalk.journal.store import Position, Store, Stored
 from ropewalk.sinks.base import Sink, SinkContext
 from ropewalk.sinks.privacy import Privacy
 from ropewalk.storage import is_damage, set_aside
@@ -27,32 +29,19 @@ from ropewalk.storage import is_damage, set_aside
 MAX_BATCH = 3 << 20
 """Raw bytes in one write."""
 
-_FAILURES_TO_BLAME = 3
-_MAX_REASONS = 100
-
-
-@dataclass
-class Tally:
-    rows: int = 0
-    rejects: Counter[str] = field(default_factory=Counter)
-    counters: Counter[str] = field(default_factory=Counter)
-
-    def add(self, rows: int, rejects: Mapping[str, int], counters: Mapping[str, int]) -> None:
-        self.rows += rows
-        for into, counts in ((self.rejects, rejects), (self.counters, counters)):
-            for name, count in counts.items():
-                into[name if name in into or len(into) < _MAX_REASONS else "other"] += count
-
-    def report(self) -> dict[str, Any]:
-        return {"rows": self.rows, "rejects": dict(self.rejects), "counters": dict(self.counters)}
-
 
 class Retry(Exception):
     """The chunk at fault is being narrowed down, so the next attempt need not wait."""
 
 
 class Courier:
-    def __init__(self, config: Config, name: str, report: Callable[[dict[str, Any]], None] = lambda _: None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        name: str,
+        report: Callable[[dict[str, Any]], None] = lambda _: None,
+        blame: Blame | None = None,
+    ) -> None:
         self._config = config
         self._name = name
         self._entry = config.sinks[name]
@@ -72,12 +61,7 @@ class Courier:
         self._cursor = self._durable = Cursor(self._store.id, 0, 0)
         self._tally = Tally()
         self._expire_at = 0.0
-        self.suspects: set[str] = set()
-        """Chunks of a write that failed. Each is now written alone."""
-        self.refused: dict[str, str] = {}
-        """Chunks that the sink cannot take, and why."""
-        self._failures: Counter[str] = Counter()
-        self._unreportable: set[str] = set()
+        self._blame = blame or Blame(name)
 
     def work(self, *, requests_only: bool = False) -> bool:
         """Does one bounded piece of work, and says whether there was any. After an exception, call it again."""
@@ -177,24 +161,13 @@ class Courier:
     def _decode(self, chunks: Sequence[Chunk], **how: Any) -> Decoded:
         return Decoded() if self._raw else self._decoder.decode(chunks, **how)
 
-    def _alone(self, chunks: Sequence[Chunk]) -> int:
-        """How many of these to take, so that a suspect is written with no other chunk."""
-        first = next((at for at, chunk in enumerate(chunks) if chunk.id in self.suspects), len(chunks))
-        return first or 1
-
     def _deliver(self) -> bool:
         cursor, newest = self._cursor, self._store.newest()
         stored, decoded = self._take_ahead() or (self._store.read(cursor.chunk, MAX_BATCH), None)
         # Read after the chunks, so that what is pruned in between cannot go unnoticed.
         pruned = self._store.pruned()
         if pruned.number > cursor.chunk:
-            missed = pruned.records - cursor.records
-            reason = f"sink {self._name} missed {missed} records, which the journal no longer held"
-            self._log.error("%s", reason)
-            piece = Piece(b"", reject=reason, context={"first_chunk": cursor.chunk + 1, "last_chunk": pruned.number})
-            notice = Chunk(cursor.journal, pruned.number, "", "", "journal", int(1000 * time.time()), piece)
-            cursor = replace(cursor, chunk=pruned.number, records=pruned.records, missed=cursor.missed + missed)
-            self._write([notice], self._decode([notice]), cursor)
+            self._skip_to(pruned)
             return True
         numbers = pairwise([cursor.chunk, *(each.position.number for each in stored)])
         skipped = (
@@ -205,18 +178,28 @@ class Courier:
             raise Unavailable(f"the journal lacks a chunk after number {cursor.chunk}")
         if not stored:
             return False
-        stored = stored[: self._alone([each.chunk for each in stored])]
+        stored = stored[: self._blame.together([each.chunk.id for each in stored])]
         chunk, records = stored[-1].position
         chunks = [each.chunk for each in stored]
         if decoded is None:
             self._report({"taking": [each.id for each in chunks]})
-            decoded = self._decode(chunks, refused=self.refused)
-        if not self.suspects and self._store.newest().number > chunk:
+            decoded = self._decode(chunks, refused=self._blame.refused)
+        if not self._blame.suspects and self._store.newest().number > chunk:
             self._ahead = self._thread.submit(self._read_ahead, chunk)
         counts = pairwise([cursor.records, *(each.position.records for each in stored)])
         lost = sum(max(after - before, 0) for (before, after), each in zip(counts, stored, strict=True) if each.is_lost)
         self._write(chunks, decoded, replace(cursor, chunk=chunk, records=records, missed=cursor.missed + lost))
         return True
+
+    def _skip_to(self, pruned: Position) -> None:
+        cursor = self._cursor
+        missed = pruned.records - cursor.records
+        reason = f"sink {self._name} missed {missed} records, which the journal no longer held"
+        self._log.error("%s", reason)
+        piece = Piece(b"", reject=reason, context={"first_chunk": cursor.chunk + 1, "last_chunk": pruned.number})
+        notice = Chunk(cursor.journal, pruned.number, "", "", "journal", int(1000 * time.time()), piece)
+        cursor = replace(cursor, chunk=pruned.number, records=pruned.records, missed=cursor.missed + missed)
+        self._write([notice], self._decode([notice]), cursor)
 
     def _read_ahead(self, after: int) -> tuple[list[Stored], Decoded]:
         """Runs in a thread while the sink writes, since both spend much of their time outside the interpreter."""
@@ -226,7 +209,7 @@ class Courier:
     def _take_ahead(self) -> tuple[list[Stored], Decoded] | None:
         """What was read ahead, if it is what comes next. After this, no decoder is running."""
         ahead, self._ahead = self._ahead, None
-        if ahead is None or ahead.exception() or self.suspects:
+        if ahead is None or ahead.exception() or self._blame.suspects:
             return None
         stored, decoded = ahead.result()
         return (stored, decoded) if stored and stored[0].position.number == self._cursor.chunk + 1 else None
@@ -246,14 +229,15 @@ class Courier:
             held = self._holds.after(request["after"], MAX_BATCH)
             chunks, replay = [each.chunk for each in held], {each.chunk.id: each.positions for each in held}
         if chunks:
-            chunks = chunks[: self._alone(chunks)]
+            chunks = chunks[: self._blame.together([each.id for each in chunks])]
             self._take_ahead()
             if "rows" not in request:
                 self._config.forget_formats()
             self._report({"taking": [each.id for each in chunks]})
-            decoded = self._decode(chunks, replay=replay, refused=self.refused, repeat=replay is None)
+            decoded = self._decode(chunks, replay=replay, refused=self._blame.refused, repeat=replay is None)
             # Rows that are sent again are there already, so a sink that refuses them now has nothing to wait for.
-            self._write(chunks, decoded, self._cursor, holding=replay is not None or chunks[0].id not in self.refused)
+            holding = replay is not None or chunks[0].id not in self._blame.refused
+            self._write(chunks, decoded, self._cursor, holding=holding)
             self._flush(force=True)
             total = Tally(request.get("rows", 0), Counter(request.get("rejects", {})))
             total.add(_rows_in(decoded), decoded.reasons, {})
@@ -275,11 +259,11 @@ class Courier:
             if self._raw:
                 self._sink.write_chunks(chunks, cursor.text())
             else:
-                self._sink.write([] if self._unreportable.intersection(ids) else decoded.batches, cursor.text())
+                self._sink.write([] if self._blame.unreportable.intersection(ids) else decoded.batches, cursor.text())
         except (Unavailable, OSError, MemoryError):
             raise
         except Exception as error:
-            if ids and not self._raw and self._blame(ids, error):
+            if ids and not self._raw and self._blame.failed(ids, error):
                 raise Retry(explain(error)) from error
             raise
         self._cursor = cursor
@@ -287,36 +271,11 @@ class Courier:
         if fresh:
             for reason, count in decoded.reasons.most_common(3):
                 self._log.warning("%d rejected: %s", count, reason)
-        if self.suspects.intersection(ids):
+        if self._blame.suspects.intersection(ids):
             # The next failure drops what the sink has buffered, and this chunk must not be judged twice.
             self._flush(force=True)
-            for id in ids:
-                self.suspects.discard(id)
-                self._unreportable.discard(id)
-                self.refused.pop(id, None)
-                del self._failures[id]
+            self._blame.written(ids)
         self._report({"taking": []})
-
-    def _blame(self, ids: list[str], error: Exception) -> bool:
-        """Narrows a failure down to one chunk, and says whether it made progress in that."""
-        certain = isinstance(error, Unwritable)
-        self.suspects.update(ids)
-        if len(ids) > 1:
-            return certain
-        (id,) = ids
-        if id in self.refused:
-            # Not even the report went in. Unless the sink says that it never will, the fault is not the chunk's.
-            if certain and id not in self._unreportable:
-                self._unreportable.add(id)
-                return True
-            del self.refused[id], self._failures[id]
-            self._unreportable.discard(id)
-            return False
-        self._failures[id] += 1
-        if certain or self._failures[id] >= _FAILURES_TO_BLAME:
-            self.refused[id] = f"sink {self._name} cannot take it: {explain(error)}"
-            return True
-        return False
 
 
 def _rows_in(decoded: Decoded) -> int:

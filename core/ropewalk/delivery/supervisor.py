@@ -4,7 +4,6 @@ import json
 import logging
 import os
 import signal
-import sys
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,9 +13,10 @@ import gevent
 from gevent import subprocess
 from gevent.event import Event
 
+from ropewalk.children import child
 from ropewalk.clock import Backoff, Clock
 from ropewalk.config.model import Config
-from ropewalk.delivery.courier import Tally
+from ropewalk.delivery.tally import Tally
 from ropewalk.errors import explain
 from ropewalk.journal.store import Position, Store
 from ropewalk.journal.writer import Journal, Need
@@ -119,31 +119,19 @@ class Supervisor:
     def _attend(self) -> str:
         """Runs one worker to its end, and says what that was."""
         reason = f"the worker of sink {self.name} dies whenever it takes this chunk"
-        orders = {
-            "sink": self.name,
-            "path": str(self._config.document.path),
-            "values": self._config.document.values,
-            "suspects": [id for id, deaths in self._deaths.items() if deaths >= _DEATHS_TO_SUSPECT],
-            "refused": {id: reason for id, deaths in self._deaths.items() if deaths >= _DEATHS_TO_REFUSE},
-        }
-        command = [sys.executable, "-P", "-m", "ropewalk.delivery.worker", self.name]
-        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-        with suppress(BrokenPipeError):
-            process.stdin.write(json.dumps(orders).encode() + b"\n")
-            process.stdin.flush()
-        self._process = process
-        try:
-            if self._stopping.is_set() or self._restarting:
-                process.stdin.close()
-            for line in process.stdout:
-                if line.endswith(b"\n"):
-                    self._heard(json.loads(line))
-            code = process.wait()
-        finally:
-            self._process = None
-            for pipe in (process.stdin, process.stdout):
-                with suppress(OSError):
-                    pipe.close()
+        suspects = [id for id, deaths in self._deaths.items() if deaths >= _DEATHS_TO_SUSPECT]
+        refused = {id: reason for id, deaths in self._deaths.items() if deaths >= _DEATHS_TO_REFUSE}
+        with child("ropewalk.delivery.worker", self.name, self._config, suspects=suspects, refused=refused) as process:
+            self._process = process
+            try:
+                if self._stopping.is_set() or self._restarting:
+                    process.stdin.close()
+                for line in process.stdout:
+                    if line.endswith(b"\n"):
+                        self._heard(json.loads(line))
+                code = process.wait()
+            finally:
+                self._process = None
         if self._stalled:
             return "was killed, since one write took longer than stall_timeout"
         return f"died of signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"ended with status {code}"

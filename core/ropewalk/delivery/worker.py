@@ -1,25 +1,21 @@
 """A sink's process. It reads its orders and then nudges from standard input, and reports on standard output."""
 
 import ctypes
-import json
 import logging
 import os
 import select
 import signal
 import sys
 import time
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
-from ropewalk import logs
+from ropewalk.children import Parent
 from ropewalk.clock import Backoff
-from ropewalk.config.document import Document
-from ropewalk.config.model import Config
+from ropewalk.delivery.blame import Blame
 from ropewalk.delivery.courier import Courier, Retry
 from ropewalk.delivery.holds import sink_folder
-from ropewalk.errors import RopewalkError, explain
-from ropewalk.storage import Lock
+from ropewalk.errors import explain
+from ropewalk.storage import Lock, stop_counting_memory
 
 _PR_SET_PDEATHSIG = 1
 _GATHER = 0.05
@@ -44,22 +40,17 @@ def _stays(seconds: float, *, until_nudged: bool) -> bool:
     return True
 
 
-def _serve(orders: dict[str, Any], reports: int) -> None:
-    def report(message: dict[str, Any]) -> None:
-        with suppress(BrokenPipeError):
-            os.write(reports, json.dumps(message).encode() + b"\n")
-
-    name = orders["sink"]
+def _serve(parent: Parent) -> None:
+    name, report = parent.name, parent.report
     log = logging.getLogger(f"ropewalk.sink.{name}")
     try:
-        config = Config(Document(Path(orders["path"]), orders["values"]))
-        logs.set_up(config.settings.log.level, format=config.settings.log.format)
+        config = parent.config()
         lock_of(config.state_dir, name).acquire(wait=True)
-        courier = Courier(config, name, report)
+        courier = Courier(config, name, report, Blame(name, parent.orders["suspects"], parent.orders["refused"]))
     except Exception as error:
         report({"error": explain(error)})
-        raise RopewalkError(f"sink {name} cannot start: {explain(error)}") from error
-    courier.suspects, courier.refused = set(orders["suspects"]), orders["refused"]
+        log.error("it cannot start: %s", explain(error))
+        sys.exit(1)
     backoff, going = Backoff(0.2, 30), True
     failing: bool | None = None
     while going:
@@ -93,25 +84,10 @@ def _serve(orders: dict[str, Any], reports: int) -> None:
 
 
 def main() -> None:
-    # Signals for the whole process group are the daemon's to act on. It stops us when it is done.
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, signal.SIG_IGN)
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    # What a plugin prints must not get among the reports.
-    reports = os.dup(1)
-    os.dup2(2, 1)
-    # The sink needs the interpreter lock after every statement, while a thread decodes ahead.
-    sys.setswitchinterval(0.0002)
-    logs.set_up()
-    line = sys.stdin.buffer.readline()
-    if not line.endswith(b"\n"):
-        return
-    try:
-        _serve(json.loads(line), reports)
-    except RopewalkError as error:
-        logging.getLogger("ropewalk.sink").error("%s", error)
-        sys.exit(1)
+    stop_counting_memory()
+    _serve(Parent())
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from ropewalk.chunks import Chunk, Piece
 from ropewalk.journal.spare import Copy, copied_checkpoints, read_copy
-from ropewalk.journal.store import DAMAGE_MARK, NAME, Position, Store, Stored
+from ropewalk.journal.store import DAMAGE_MARK, NAME, Position, Row, Store, Stored
 from ropewalk.logs import ALWAYS
 from ropewalk.storage import is_damage, set_aside, sync_folder
 
@@ -36,7 +36,7 @@ def _fault(state_dir: Path, copy: Copy | None) -> str | None:
         return "it was found damaged"
     try:
         with closing(Store(state_dir, create=True)) as store:
-            store.cursors(), store.space(), store.received_after(store.pruned().number)
+            store.cursors(), store.space(), store.all_checkpoints(), store.received_after(store.pruned().number)
             behind = copy and copy.id == store.id and copy.newest.number > store.newest().number
     except sqlite3.DatabaseError as error:
         if not is_damage(error):
@@ -96,14 +96,20 @@ def _remains(state_dir: Path, copy: Copy | None, stack: ExitStack) -> tuple[Copy
     return known, None
 
 
-def _checkpoints(state_dir: Path, copy: Copy | None, known: Copy, old: Store | None) -> list[tuple[object, ...]] | None:
-    readers = [old.all_checkpoints] if old else []
+def _checkpoints(state_dir: Path, copy: Copy | None, known: Copy, old: Store | None) -> tuple[list[Row], bool]:
+    """Those of the file that has come further, the other's in place of damaged ones, and whether that is all."""
+    readers = [old.sound_checkpoints] if old else []
     if copy and copy.id == known.id:
         readers.insert(0 if known is copy else len(readers), partial(copied_checkpoints, state_dir))
+    found: dict[Row, Row] = {}
+    whole = False
     for read in readers:
         with suppress(*_UNREADABLE):
-            return read()
-    return None
+            rows, whole = read()
+            found = {row[:2]: row for row in rows} | found
+        if whole:
+            break
+    return list(found.values()), whole
 
 
 def rescue(state_dir: Path) -> None:
@@ -112,8 +118,9 @@ def rescue(state_dir: Path) -> None:
         return
     with ExitStack() as stack:
         known, old = _remains(state_dir, copy, stack)
-        if (checkpoints := _checkpoints(state_dir, copy, known, old)) is None:
-            fault += ", and with no checkpoints, so senders may repeat themselves"
+        checkpoints, whole = _checkpoints(state_dir, copy, known, old)
+        if not whole:
+            fault += ", and checkpoints are lost, so senders may repeat themselves"
         with suppress(OSError, ValueError):
             known = replace(known, newest=max(known.newest, Position(int(mark.read_text()), known.newest.records)))
 
@@ -121,7 +128,7 @@ def rescue(state_dir: Path) -> None:
             shutil.rmtree(scratch, ignore_errors=True)
             scratch.mkdir()
             with closing(Store(scratch, create=True)) as new:
-                new.restore(known.id, known.pruned, _with_notices(chunks, known, fault), checkpoints or [])
+                new.restore(known.id, known.pruned, _with_notices(chunks, known, fault), checkpoints)
 
         try:
             build(_readable(old, known.pruned.number, known.newest.number) if old else iter(()))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ropewalk.errors import RopewalkError
-from ropewalk.journal.store import COPIED_TABLES, Checkpoint, Position, Store
+from ropewalk.journal.store import COPIED_TABLES, Checkpoint, Position, Row, Store, checkpoints_in
 from ropewalk.storage import connect, is_damage, transaction
 
 log = logging.getLogger("ropewalk.journal")
@@ -19,7 +19,7 @@ log = logging.getLogger("ropewalk.journal")
 _NAME = "checkpoints.db"
 _VERSION = 1
 _FAULTS = (sqlite3.DatabaseError, RopewalkError)
-_PUT = "INSERT OR REPLACE INTO checkpoints VALUES (?, ?, ?, ?, ?)"
+_PUT = "INSERT OR REPLACE INTO checkpoints VALUES (?, ?, ?, ?, ?, ?)"
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,9 @@ def read_copy(state_dir: Path) -> Copy | None:
     return None
 
 
-def copied_checkpoints(state_dir: Path) -> list[tuple[object, ...]]:
+def copied_checkpoints(state_dir: Path) -> tuple[list[Row], bool]:
     with closing(connect(state_dir / _NAME, _VERSION, COPIED_TABLES)) as db:
-        return db.execute("SELECT * FROM checkpoints").fetchall()
+        return checkpoints_in(db)
 
 
 class Spare:
@@ -102,7 +102,7 @@ class Spare:
                 db.execute("UPDATE state SET newest = ?, records = ?", newest)
                 for key, each in changes.items():
                     if each.value:
-                        db.execute(_PUT, (*key, each.expires, each.pin, each.value))
+                        db.execute(_PUT, each.row(*key))
                     else:
                         db.execute("DELETE FROM checkpoints WHERE source = ? AND key = ?", key)
         except sqlite3.Error as error:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from ropewalk.chunks import Chunk, Piece
+from ropewalk.chunks import Chunk, Piece, pack
 from ropewalk.storage import connect, is_damage, transaction
 
 NAME = "journal.db"
@@ -21,7 +21,7 @@ COPIED_TABLES = """
 CREATE TABLE state (id TEXT NOT NULL, newest INTEGER NOT NULL, records INTEGER NOT NULL,
                     pruned INTEGER NOT NULL, pruned_records INTEGER NOT NULL);
 CREATE TABLE checkpoints (source TEXT NOT NULL, key TEXT NOT NULL, expires REAL, pin INTEGER, value BLOB NOT NULL,
-                          PRIMARY KEY (source, key));
+                          checksum INTEGER NOT NULL, PRIMARY KEY (source, key));
 CREATE INDEX checkpoints_expiry ON checkpoints (expires) WHERE expires IS NOT NULL;
 """
 """What the second copy has too."""
@@ -35,6 +35,8 @@ CREATE TABLE cursors (sink TEXT PRIMARY KEY, number INTEGER NOT NULL, records IN
 _ROWS_PER_INSERT = 64
 _MAX_CHUNKS = 4096
 
+Row = tuple[Any, ...]
+
 
 class Position(NamedTuple):
     """A place in the journal: a chunk's number, and the count of all records up to and in it."""
@@ -47,6 +49,23 @@ class Checkpoint(NamedTuple):
     value: bytes | None
     expires: float | None
     pin: int | None
+
+    def row(self, source: str, key: str) -> Row:
+        """With the types that SQLite will give back, since the checksum depends on those."""
+        expires = None if self.expires is None else float(self.expires)
+        row = (source, str(key), expires, None if self.pin is None else int(self.pin), self.value)
+        return *row, zlib.crc32(pack(row))
+
+
+def _is_sound(row: Row) -> bool:
+    return bool(zlib.crc32(pack(row[:-1])) == row[-1])
+
+
+def checkpoints_in(db: sqlite3.Connection) -> tuple[list[Row], bool]:
+    """The rows that pass their checksums, and whether those are all."""
+    rows = db.execute("SELECT * FROM checkpoints").fetchall()
+    sound = list(filter(_is_sound, rows))
+    return sound, len(sound) == len(rows)
 
 
 @dataclass(frozen=True)
@@ -62,7 +81,7 @@ class Stored:
         return chunk.piece.reject is not None and not chunk.first_id and chunk.piece.context.get("lost") is True
 
 
-def _row(chunk: Chunk, position: Position, stream: tuple[str | None, int]) -> tuple[object, ...]:
+def _row(chunk: Chunk, position: Position, stream: tuple[str | None, int]) -> Row:
     head, data = chunk.head(), chunk.piece.data
     checksum = zlib.crc32(data, zlib.crc32(head))
     return position.number, chunk.received, position.records, chunk.source, *stream, checksum, head, data
@@ -135,16 +154,13 @@ class Store:
             rows.append(_row(chunk, Position(number, records), (piece.stream, piece.mark)))
         with transaction(self._db):
             self._insert("chunks", rows)
-            kept = [(*key, each.expires, each.pin, each.value) for key, each in checkpoints.items() if each.value]
-            self._insert("checkpoints", kept)
+            self._insert("checkpoints", [each.row(*key) for key, each in checkpoints.items() if each.value])
             gone = [key for key, each in checkpoints.items() if not each.value]
             self._db.executemany("DELETE FROM checkpoints WHERE source = ? AND key = ?", gone)
             self._db.execute("UPDATE state SET newest = ?, records = ?", (number, records))
         return Position(number, records)
 
-    def restore(
-        self, id: str, pruned: Position, chunks: Iterable[Stored], checkpoints: Sequence[tuple[object, ...]]
-    ) -> None:
+    def restore(self, id: str, pruned: Position, chunks: Iterable[Stored], checkpoints: Sequence[Row]) -> None:
         """Fills a new journal with another's content, of which there is at least one chunk."""
         self._db.execute("PRAGMA synchronous = NORMAL")
         for stored in chunks:
@@ -155,10 +171,16 @@ class Store:
             (id, *stored.position, *pruned),
         )
 
-    def all_checkpoints(self) -> list[tuple[object, ...]]:
-        return self._db.execute("SELECT * FROM checkpoints").fetchall()
+    def sound_checkpoints(self) -> tuple[list[Row], bool]:
+        return checkpoints_in(self._db)
 
-    def _insert(self, table: str, rows: Sequence[tuple[object, ...]]) -> None:
+    def all_checkpoints(self) -> list[Row]:
+        rows, whole = self.sound_checkpoints()
+        if not whole:
+            raise sqlite3.DatabaseError("a checkpoint is malformed")
+        return rows
+
+    def _insert(self, table: str, rows: Sequence[Row]) -> None:
         # Few statements, since after each one this thread waits for the interpreter lock.
         for at in range(0, len(rows), _ROWS_PER_INSERT):
             part = rows[at : at + _ROWS_PER_INSERT]
@@ -166,12 +188,14 @@ class Store:
             self._db.execute(f"INSERT OR REPLACE INTO {table} VALUES {places}", [each for row in part for each in row])
 
     def checkpoint(self, source: str, key: str) -> bytes | None:
-        query = "SELECT value FROM checkpoints WHERE source = ? AND key = ?"
+        query = "SELECT * FROM checkpoints WHERE source = ? AND key = ?"
         with self._watched():
             row = self._db.execute(query, (source, key)).fetchone()
-        return row[0] if row else None
+            if row and not _is_sound(row):
+                raise sqlite3.DatabaseError("a checkpoint is malformed")
+        return row[4] if row else None
 
-    def _stored(self, row: tuple[Any, ...]) -> Stored:
+    def _stored(self, row: Row) -> Stored:
         number, received, records, source, checksum, head, data, stream, mark = row
         if list(map(type, row[:7])) != [int, int, int, str, int, bytes, bytes]:
             raise sqlite3.DatabaseError(f"chunk {number} is malformed")

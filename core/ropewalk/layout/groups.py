@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import groupby, takewhile
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
@@ -16,9 +16,6 @@ from ropewalk.layout.fields import Columns, Field, Int, Values
 from ropewalk.layout.pen import Pen
 from ropewalk.records import Records
 from ropewalk.tables import column
-
-MAX_ITEMS = 65535
-"""Items in one list."""
 
 
 @dataclass
@@ -70,6 +67,7 @@ class Group(Field):
 class Repeat(Field):
     """A count, and that many items. The column is a list."""
 
+    MAX_ITEMS: ClassVar[int] = 65535
     item: Field
     _: KW_ONLY
     count_bits: int
@@ -114,7 +112,7 @@ class Repeat(Field):
 
     def read_body(self, cursor: Cursor, out: Columns | None, valid: Mask | None) -> None:
         counts = cursor.bits(self.count_bits).view(np.int64)
-        impossible = (counts < 0) | (counts > np.clip((cursor.end - cursor.at) // self._least, 0, MAX_ITEMS))
+        impossible = (counts < 0) | (counts > np.clip((cursor.end - cursor.at) // self._least, 0, self.MAX_ITEMS))
         cursor.fail(impossible)
         counts = np.where(impossible, 0, counts)
         offsets = np.concatenate([[0], counts.cumsum()])

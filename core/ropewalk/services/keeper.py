@@ -2,14 +2,12 @@
 
 import json
 import logging
-import sys
-from contextlib import suppress
 from typing import Any
 
 import gevent
-from gevent import subprocess
 from gevent.event import Event
 
+from ropewalk.children import child
 from ropewalk.clock import Backoff, Clock
 from ropewalk.config.model import Config
 from ropewalk.logs import ALWAYS
@@ -18,7 +16,7 @@ from ropewalk.logs import ALWAYS
 class Keeper:
     def __init__(self, name: str, config: Config, clock: Clock) -> None:
         self._name = name
-        self._orders = {"path": str(config.document.path), "values": config.document.values}
+        self._config = config
         self._clock = clock
         self._log = logging.getLogger(f"ropewalk.service.{name}")
         self.report: dict[str, Any] = {"address": None, "error": None}
@@ -45,20 +43,10 @@ class Keeper:
             self._clock.sleep(backoff.next())
 
     def _attend(self) -> str:
-        command = [sys.executable, "-P", "-m", "ropewalk.services.process", self._name]
-        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-        try:
-            process.stdin.write(json.dumps(self._orders).encode() + b"\n")
-            process.stdin.flush()
-            said = json.loads(process.stdout.read() or "{}")
+        with child("ropewalk.services.process", self._name, self._config) as process:
+            said = json.loads(process.stdout.readline() or "{}")
             if "address" in said:
                 self.report = {"address": said["address"], "error": None, "pid": process.pid}
                 self._log.info("listening on %s", said["address"], extra=ALWAYS)
                 self.tried.set()
             return str(said.get("error") or f"it ended with status {process.wait()}")
-        finally:
-            process.kill()
-            process.wait()
-            for pipe in (process.stdin, process.stdout):
-                with suppress(OSError):
-                    pipe.close()

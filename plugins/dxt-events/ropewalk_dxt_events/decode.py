@@ -1,7 +1,7 @@
 """The `dxt-events` format."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,14 +9,11 @@ import pyarrow as pa
 
 from ropewalk.api import (
     CODED,
-    Corrupt,
     Framer,
     Ints,
-    LengthFramer,
     Mask,
     Origin,
     Output,
-    Piece,
     Records,
     Row,
     Step,
@@ -26,6 +23,7 @@ from ropewalk.api import (
     kinds,
 )
 from ropewalk_dxt import PROBE, Feeder, Request, SiteNames, imsi_of
+from ropewalk_dxt_events.frame import EventFramer
 from ropewalk_dxt_events.layout import APN, FIELDS, GROUP_NAMES, HEAD, HEAD_SIZE, IMSIS, TYPE_NAMES, VERSION
 from ropewalk_dxt_events.options import EventOptions
 
@@ -34,23 +32,6 @@ _BITS = np.array([1 << list(FIELDS).index(type) if type in FIELDS else 0 for typ
 _UNITS = ("s", "ms", "us", "ns")
 _MAGNITUDES = np.array([10**11, 10**14, 10**17], np.uint64)
 """Where each unit gives way to the next: in the year 5138 of the one, and in 1973 of the other."""
-
-
-class _EventFramer(LengthFramer):
-    length, smallest = "<H", HEAD_SIZE
-
-    def __init__(self, origin: Origin, largest: int, group: int | None, link: int | None) -> None:
-        super().__init__(origin)
-        self.largest, self._group, self._link = largest, group, link
-
-    def pieces(self, sizes: Ints) -> Iterator[Piece]:
-        groups = np.frombuffer(self.buffer, np.uint8).take(sizes.cumsum() - sizes + 2)
-        foreign = np.flatnonzero(groups != (groups if self._group is None else self._group))
-        count = foreign[0] if len(foreign) else len(sizes)
-        if count:
-            yield self.take_records(sizes[:count], {"link": self._link})
-        if len(foreign):
-            raise Corrupt(f"the event at offset {self.offset} is of group {groups[count]}, not {self._group}")
 
 
 @dataclass
@@ -97,10 +78,10 @@ class EventFormat(Feeder):
         self._table = Table(self.table_name, columns, "An event, with the fields that it has")
 
     def framer(self, origin: Origin) -> Framer:
-        return _EventFramer(origin, self.options.max_event_size, self.options.group, None)
+        return EventFramer(origin, self.options.max_event_size, self.options.group, None)
 
     def data_framer(self, origin: Origin, terms: Request) -> Framer:
-        return _EventFramer(origin, self.options.max_event_size, terms.protocol, terms.link)
+        return EventFramer(origin, self.options.max_event_size, terms.protocol, terms.link)
 
     def tables(self) -> Sequence[Table]:
         return [self._table]

@@ -173,7 +173,7 @@ class EbmFormat(Format):
     def _decode_event(self, event: Event, records: Records, around: _Surroundings, out: Output, source: str) -> None:
         reading = event.layout.read(records)
         out.reject(reading.overrun, f"the record is too short for {event.name} of {source}")
-        records, table = reading.records, event.table
+        records = reading.records
         times = around.times(records, event.time_of_day(reading), local=self.options.event_time == "local")
         columns = reading.columns | event.derived(reading) | {"time": times, "node": around.nodes(records)}
         # Padding is less than a word, and all zeros.
@@ -181,6 +181,4 @@ class EbmFormat(Format):
         if (longer := (reading.unread >= 32) | (last_word & (1 << np.minimum(reading.unread, 32)) - 1 != 0)).any():
             out.count("ebm_events_with_unread_bits", longer.sum())
             out.warn(f"records are longer than {event.name} of {source}; members may be misread, and see `unread`")
-            tails = records.within(records.size - (reading.unread + 7) // 8).raw()
-            columns["unread"], table = arrays.with_nulls(tails, longer), event.table_with_unread
-        out.rows(table, records, columns)
+        out.rows_with_unread(event.table, reading, columns, longer)

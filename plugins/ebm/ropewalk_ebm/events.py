@@ -16,8 +16,6 @@ from ropewalk_ebm.records import NODE
 HEAD_BITS = 24
 TIME_PARTS = (r"(^|_)HOURS?$", r"(^|_)MINUTES?$", r"(^|_)SECONDS?$", r"(^|_)MILLI_?SEC(OND)?S?$")
 
-_UNREAD = column("unread", pa.binary(), "What follows the last member that the definition has", identity="raw")
-
 
 class Event:
     def __init__(self, types: Types, element: Element, table: str, causes: Causes) -> None:
@@ -41,13 +39,9 @@ class Event:
             key=lambda leaf: (leaf.within is not None, leaf.member != "IMSI"),
         )
         names = {own.name for own in self.layout.columns}
-        self._imsi = (
-            None
-            if not self._imsis
-            else "imsi"
-            if "imsi" not in names or self._imsis[0].column == "imsi"
-            else members.namer("imsi")
-        )
+        self._imsi = "imsi" if self._imsis else None
+        if self._imsis and "imsi" in names and self._imsis[0].column != "imsi":
+            self._imsi = members.namer("imsi")
         codes = [leaf for leaf in members.leaves if leaf.is_named(r"(^|_)CAUSE_?CODE$") and leaf.within is None]
         plain = [leaf for leaf in codes if leaf.parameter.type == "UINT" and (leaf.parameter.bits or 99) <= 32]
         self.coded = [(members.namer(f"{leaf.column}_name"), leaf, self._protocol_of(leaf)) for leaf in plain if causes]
@@ -62,19 +56,12 @@ class Event:
         words = set(code.column.split("_"))
         return max(found, key=lambda leaf: (len(words & set(leaf.column.split("_"))), leaf.is_named("CAUSE")))
 
-    def _table(self, *more: pa.Field) -> Table:
+    @cached_property
+    def table(self) -> Table:
         imsi = [column(self._imsi, pa.string(), "The subscriber", identity="imsi")] if self._imsi else []
         names = [column(name, CODED, f"The name of {code.column}") for name, code, _ in self.coded]
         own = [each for each in self.layout.columns if each.name != self._imsi]
-        return Table(self._table_name, [NODE, *imsi, *own, *names, *more], self._doc)
-
-    @cached_property
-    def table(self) -> Table:
-        return self._table()
-
-    @cached_property
-    def table_with_unread(self) -> Table:
-        return self._table(_UNREAD)
+        return Table(self._table_name, [NODE, *imsi, *own, *names], self._doc)
 
     def time_of_day(self, reading: Reading) -> Ints | None:
         parts = [reading.columns[leaf.column] if leaf else None for leaf in self.clock]

@@ -6,8 +6,6 @@ from functools import cached_property
 from pathlib import Path
 from xml.etree.ElementTree import Element, tostring
 
-import pyarrow as pa
-
 from ropewalk.api import (
     COMMON_COLUMNS,
     Blob,
@@ -18,7 +16,6 @@ from ropewalk.api import (
     Pad,
     RopewalkError,
     Table,
-    column,
     definition_files,
     fingerprint,
     identity_by_name,
@@ -32,7 +29,6 @@ from ropewalk_l3 import rop
 log = logging.getLogger("ropewalk.gpeh")
 
 MAX_FIELDS = 1900
-_UNREAD = column("unread", pa.binary(), "What follows the last field that the definition has", identity="raw")
 
 
 class _Odd(Exception):
@@ -99,18 +95,11 @@ class Event:
             fields.append(_field(parameters[name], name.removeprefix("EVENT_PARAM_"), namer, variable=variable))
         self.layout = Layout(*fields)
 
-    def _table(self, *more: pa.Field) -> Table:
-        own = self.layout.columns
-        imsi = [] if any(each.name == "imsi" for each in own) else [IMSI]
-        return Table(self._table_name, [rop.NODE, *imsi, *own, *more], self._doc)
-
     @cached_property
     def table(self) -> Table:
-        return self._table()
-
-    @cached_property
-    def table_with_unread(self) -> Table:
-        return self._table(_UNREAD)
+        own = self.layout.columns
+        imsi = [] if any(each.name == "imsi" for each in own) else [IMSI]
+        return Table(self._table_name, [rop.NODE, *imsi, *own], self._doc)
 
 
 class Definition:

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from ropewalk.api import Ints, Mask, Output, Reading, Records, arrays, kinds
 from ropewalk_gpeh import layout
-from ropewalk_gpeh.definitions import Definition, Event
+from ropewalk_gpeh.definitions import Definition
 from ropewalk_l3 import l3_columns, rop
 
 _IS_INTERNAL = np.isin(np.arange(1024), [*layout.INTERNAL, *layout.MEASUREMENTS])
@@ -109,7 +109,8 @@ class Events:
             if self._revision != self._definition.revision:
                 # With a revision that is not known to be right, only the length can tell.
                 reading = reading.only(~longer)
-            self._defined(event, reading)
+            columns = self._columns(reading, defined=True)
+            self._out.rows_with_unread(event.table, reading, columns, reading.unread >= 32)
             fitting = np.isin(records.start, reading.records.start) if len(reading.records) < len(records) else None
             if (
                 id == layout.IMSI_EVENT
@@ -131,14 +132,6 @@ class Events:
             self._undefined(id, undefined, reason)
         if id in _MARKS:
             self._internal_marks(id, records, imsis)
-
-    def _defined(self, event: Event, reading: Reading) -> None:
-        records, table = reading.records, event.table
-        columns = self._columns(reading, defined=True)
-        if (longer := reading.unread >= 32).any():
-            tails = records.within(records.size - (reading.unread + 7) // 8).raw()
-            columns["unread"], table = arrays.with_nulls(tails, longer), event.table_with_unread
-        self._out.rows(table, records, columns)
 
     def _undefined(self, id: int, records: Records, reason: str) -> None:
         common = layout.MEASUREMENT if id in layout.MEASUREMENTS else layout.undefined(self._module)

@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 
 from ropewalk.api import (
-    Corrupt,
     Format,
     Framer,
     Int,
@@ -17,9 +16,9 @@ from ropewalk.api import (
     Origin,
     Output,
     Pad,
-    Piece,
     Reading,
     Records,
+    Repeat,
     Row,
     Step,
     Stream,
@@ -27,65 +26,19 @@ from ropewalk.api import (
     arrays,
     last_day,
 )
+from ropewalk_ipdr.frame import IpdrFramer, is_exporters
 from ropewalk_ipdr.layout import IPV6, USEC_AS_OPAQUE, Quirks, UnknownType, layout_of, table_of, time_column, types_in
-from ropewalk_ipdr.messages import DATA_HEAD, HEADER, VERSION, Id
+from ropewalk_ipdr.messages import DATA_HEAD, HEADER
 from ropewalk_ipdr.options import IpdrOptions
 from ropewalk_ipdr.stream import StreamFramer
 from ropewalk_ipdr.tables import TABLES
-from ropewalk_ipdr.templates import Template
-from ropewalk_ipdr.xdr import VERSIONS, XdrFramer
+from ropewalk_ipdr.templates import ARRAY, Template
 
 _INDEFINITE = 0xFFFFFFFF
 _DATA = {
     dialect: Layout(Pad(bits=8 * (HEADER.size + head.size - 8)), Int("sequence", 64), Int("length", 32))
     for dialect, head in DATA_HEAD.items()
 }
-
-
-class _EitherFramer(Framer):
-    """Tells a recorded stream from a file by its first bytes, and then works through the framer for that."""
-
-    def __init__(self, origin: Origin, options: IpdrOptions) -> None:
-        super().__init__(origin)
-        self._options = options
-        self._inner: Framer | None = None
-
-    def split(self, final: bool) -> Iterator[Piece]:
-        if self._inner is None:
-            if len(self.buffer) < 4:
-                return
-            name = self.origin.name.rpartition("/")[2]
-            if self.buffer[0] == VERSION:
-                self._inner = StreamFramer(self.origin, self._options, self.origin.name)
-            elif int.from_bytes(self.buffer[:4]) in VERSIONS:
-                self._inner = XdrFramer(self.origin, self._options.exporter or name)
-            else:
-                seems = "XML, which is not read" if self.buffer.lstrip(b"\xef\xbb\xbf \r\n")[:1] == b"<" else "neither"
-                raise Corrupt(f"expected an IPDR/SP stream or an IPDR/XDR file of version 3 or 4, and this is {seems}")
-        inner = self._inner
-        inner.buffer, inner.offset = self.buffer, self.offset
-        try:
-            yield from inner.split(final)
-        finally:
-            self.buffer, self.offset = inner.buffer, inner.offset
-
-    def closing(self) -> Iterator[Piece]:
-        if self._inner:
-            self._inner.broken = self.broken
-            yield from self._inner.closing()
-
-
-def _is_exporters(start: bytes) -> bool:
-    """Either side may dial, so it takes a message that only an exporter sends."""
-    at = 0
-    while at + HEADER.size <= len(start):
-        version, id, _, _, size = HEADER.unpack_from(start, at)
-        if version != VERSION or size < HEADER.size:
-            break
-        if id in (Id.GET_SESSIONS_RESPONSE, Id.TEMPLATE_DATA, Id.SESSION_START, Id.DATA):
-            return True
-        at += size
-    return False
 
 
 class IpdrFormat(Format):
@@ -97,13 +50,13 @@ class IpdrFormat(Format):
     table_prefix = "ipdr_"
 
     def framer(self, origin: Origin) -> Framer:
-        return _EitherFramer(origin, self.options)
+        return IpdrFramer(origin, self.options)
 
     def captured(
         self, streams: Sequence[Stream], origin: Callable[[Stream], Origin]
     ) -> Iterator[tuple[Stream, Framer]]:
         for stream in streams:
-            if _is_exporters(stream.start()):
+            if is_exporters(stream.start()):
                 yield stream, StreamFramer(origin(stream), self.options, stream.sender.host)
 
     def tables(self) -> Sequence[Table]:
@@ -169,7 +122,9 @@ class IpdrFormat(Format):
             for index, chosen in records[fits].split(choice[fits]):
                 emit(readings[index], layouts[index].read(chosen))
             unfit = records[~fits]
-        out.reject(unfit, f"the record does not fit its template, {template.title}")
+        has_lists = any(each.type & ARRAY for each in template.fields)
+        limit = f", or has a list beyond the limit of {Repeat.MAX_ITEMS} items" * has_lists
+        out.reject(unfit, f"the record does not fit its template, {template.title}{limit}")
 
 
 def _decode_elements(template: Template, stored: Sequence[Any], elements: Records, out: Output) -> None:

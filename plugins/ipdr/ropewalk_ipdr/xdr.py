@@ -30,7 +30,6 @@ DESCRIPTOR, RECORD, END = 1, 2, 3
 INDEFINITE = b"\xff\xff\xff\xff"
 
 _LOOK_AHEAD = 1 << 18
-_MAX_ITEMS = 65535
 _U32 = struct.Struct(">I").unpack_from
 _TWO_U32 = struct.Struct(">II").unpack_from
 
@@ -77,8 +76,8 @@ def _skip(steps: list[_Step], buffer: bytes, at: int, limit: int) -> int:
             if step.sizes and count not in step.sizes:
                 raise Malformed(f"{step.doc} is an IPv6 address of {count} bytes")
             at += count + -count % step.pad_to
-        elif count > _MAX_ITEMS:
-            raise Malformed(f"an array has {count} items, and the limit is {_MAX_ITEMS}")
+        elif count > Repeat.MAX_ITEMS:
+            raise Malformed(f"an array has {count} items, and the limit is {Repeat.MAX_ITEMS}")
         else:
             for _ in range(count):
                 at = _skip(step, buffer, at, limit)
