@@ -5,33 +5,56 @@ Its seeds come from the simulators. Where a parser has variants, an input's firs
 
 import gzip
 import io
+import json
+import logging
 import struct
 import subprocess
 import tempfile
 import zlib
+from collections import Counter
 from contextlib import suppress
 from copy import deepcopy
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import msgpack
 
-from ropewalk.chunks import Chunk
+from ropewalk.chunks import Chunk, Piece
 from ropewalk.config.document import read_document
 from ropewalk.decoding import Decoder
 from ropewalk.errors import Corrupt, RopewalkError
 from ropewalk.framing import Memory, Origin
 from ropewalk.reading import chunks_in
+from ropewalk.records import Records
+from ropewalk.sinks.values import json_rows
 from ropewalk.testing.clock import ManualClock
 from ropewalk.testing.daemon import COMMAND
 from ropewalk.testing.formats import decode_bytes, load_format
 from ropewalk.unpacking import BLOCK, blocks
 from ropewalk_dxt.control import SIZE, Grant, Reason, Request, read_response
+from ropewalk_dxt.resume import Resumption, start_time
 from ropewalk_ebm.simulate import MADE_UP as EBM_XML
+from ropewalk_ipdr.collector import Collector
 from ropewalk_ipdr.discovery import capable_exporter, offered_port, version_response
+from ropewalk_ipdr.messages import (
+    HEADER,
+    Greeting,
+    Id,
+    SessionBlock,
+    TemplateSet,
+    error,
+    message,
+    sessions_response,
+    stop,
+)
+from ropewalk_ipdr.options import CollectorOptions
+from ropewalk_ipdr.samis import SAMIS
+from ropewalk_ipdr.tables import GAP
 from ropewalk_kafka.parts import LaterVersion, Partition, messages_of
-from ropewalk_l3 import calls
+from ropewalk_l3 import asn1, calls
 from ropewalk_l3.messages import PDU_TYPES, message_step
 
 ROOT = Path(__file__).parent.parent
@@ -116,6 +139,12 @@ def decode(format, data, origin="fuzz"):
     check(row["reason"] for row in tables["rejects"])
 
 
+def decoded(format, pieces):
+    chunks = [Chunk("0" * 32, at, "fuzz", format.name, "fuzz", 0, each) for at, each in enumerate(pieces)]
+    chunks = [Chunk.restore(each.number, each.head(), each.piece.data) for each in chunks]
+    return Decoder(lambda _: format).decode(chunks)
+
+
 TICKETS = [(version, mode) for version in (1, 2, 3, 4) for mode in (0, 1) if (version, mode) != (4, 1)]
 
 
@@ -142,6 +171,31 @@ def dxt_control(data):
     for order in ("network", "little"):
         response = read_response(block, order)
         assert not isinstance(response, Grant) or response.block(order) == block
+
+
+@target("dxt-resume", lambda: [b"\0" + events() * 2, b"\1" + tickets(1, 0) * 2])
+def dxt_resume(data):
+    """What comes twice, the second time from where it is asked for, is never stored more often than it is in there."""
+    feeder, data = chosen([loaded("dxt-events"), loaded("dxt-tickets", version=1)], data)
+    kept = []
+
+    def chunks(_, mark):
+        return (Chunk("", 0, "", feeder.name, "", 0, each) for each in kept if each.mark >= mark)
+
+    clock = ManualClock(1773540000)
+    context = SimpleNamespace(memory=Memory(), clock=clock, log=logging.getLogger(), state_dir=None, chunks=chunks)
+    pieces = [piece for piece in feeder.framer(Origin("fuzz")).feed(data) if piece.is_data]
+    for _ in range(2):
+        start = start_time(context, "link", feeder)
+        assert 0 <= start <= clock.time()
+        resumption = Resumption(context, "link", feeder, start)
+        for piece in pieces:
+            if (wanted := feeder.seconds(Records.of_piece(piece)) >= start).any():
+                kept += resumption.fresh(piece.only(wanted))
+                resumption.save()
+    stored, sent = (Counter(record for each in own for record in Records.of_piece(each)) for own in (kept, pieces))
+    assert not stored - sent, "stored twice"
+    assert all(feeder.seconds(Records.loose(each, [len(each)])) < 0 for each in sent - stored), "lost"
 
 
 @target("ebm-stream", lambda: [ebm(), ebm("--dropped", 5)])
@@ -223,6 +277,17 @@ def ebm_xml(data):
         decode(format, ebm())
 
 
+CAUSES = b"""<a><causecodes><protocol name="DIAMETER"><cc value="2001"><name>SUCCESS</name></cc>
+<cc value="0x138a" name="UNKNOWN"/></protocol></causecodes><parametertypes><parametertype><name>SUB_CAUSE_CODE</name>
+<enumeration><enum internal="NONE" value="0"/></enumeration></parametertype></parametertypes></a>"""
+
+
+@target("ebm-causes-xml", lambda: [CAUSES])
+def ebm_causes(data):
+    with suppress(RopewalkError):
+        decode(load_format("ebm", definitions=EBM_XML, cause_codes=written("causes.xml", data)), ebm())
+
+
 def decode_period(format, *files):
     memory = Memory()
     for number, data in enumerate(files):
@@ -259,6 +324,57 @@ def ue_trace(data):
 @target("ipdr-stream", lambda: [ipdr("2.0"), ipdr()])
 def ipdr_stream(data):
     decode(loaded("ipdr"), data)
+
+
+PAUSE = b"|pause|"
+COLLECTORS = [{}, {"fields": "CmMacAddr,RecType"}, {"ask_templates": True, "sessions": "1,session-2"}]
+
+
+def conversations():
+    listing = [SessionBlock(number, f"session-{number}", "", 10, 100) for number in (1, 2)]
+    for dialect in ("2.0", "2.1"):
+        data = ipdr(dialect)
+        greeting = Greeting(dialect, 7, 60).connect("192.0.2.1", 4737) + sessions_response(1, listing, dialect, "")
+        told = TemplateSet(1, 1, [SAMIS])
+        answers = [told.message(id, 1, dialect) for id in (Id.GET_TEMPLATES_RESPONSE, Id.MODIFY_TEMPLATE_RESPONSE)]
+        ends = [
+            stop(Id.SESSION_STOP, 1, 0, ""),
+            error(0, 0x8003, "", 1),
+            message(Id.KEEP_ALIVE),
+            message(Id.DISCONNECT),
+        ]
+        rest = data[int.from_bytes(data[4:8]) :]
+        for at in range(len(COLLECTORS)):
+            yield bytes([at]) + (PAUSE + b"\1").join([greeting, *answers, rest, ends[0], rest, *ends[1:]])
+
+
+@target("ipdr-collector", conversations)
+def ipdr_collector(data):
+    """A live connection with no socket. The byte after each pause says how long it is, and whether there is room."""
+    options, data = chosen(COLLECTORS, data)
+    clock = SimpleNamespace(now=0, time=lambda: 1773532800 + clock.now, monotonic=lambda: clock.now)
+    options, origin = CollectorOptions(listen=0, **options), Origin("fuzz", True, clock)
+    collector, pieces = Collector(origin, loaded("ipdr").options, options, "fuzz", logging.getLogger()), []
+    for part in (b"\0" + data).split(PAUSE):
+        clock.now += sum(part[:1]) & 0x7F
+        assert collector.tick() > 0
+        if collector.closed:
+            break
+        collector.hold(part[:1] >= b"\x80")
+        pieces += collector.receive(part[1:])
+        marks = collector.take_marks()
+        taken = [record for piece in pieces if piece.is_data for record in Records.of_piece(piece)]
+        for session, mark in marks.items():
+            number = mark.sequence.to_bytes(8)
+            assert any(each[2] == session and number in each[12:21] for each in taken), "acknowledged, and not kept"
+        collector.acknowledge(marks)
+    collector.leave()
+    check([collector.broken or "", *decoded(loaded("ipdr"), pieces + collector.take_pieces()).reasons])
+    said = bytes(collector.outbox)
+    while said:
+        version, id, _, _, size = HEADER.unpack_from(said)
+        assert version == 2 and Id(id) and HEADER.size <= size <= len(said)
+        said = said[size:]
 
 
 def documents():
@@ -303,6 +419,13 @@ def messages():
 def l3_names(data):
     (protocol, pdu_type), payload = chosen(MESSAGES, data)
     message_step({"protocol": protocol, "pdu_type": pdu_type, "payload": payload}, from_rnc=True, decode=False)
+
+
+@target("l3-trees", messages)
+def l3_trees(data):
+    """pycrate parses these. Its faults must stay in the row, and its values must become JSON."""
+    (protocol, pdu_type), payload = chosen(MESSAGES, data)
+    json.dumps(asn1.decoded(protocol, pdu_type, payload))
 
 
 @target("gzip", lambda: [b"\xff" + gzip.compress(ebm()), b"\2" + gzip.compress(events()) * 2 + bytes(9)])
@@ -375,7 +498,10 @@ def kafka_messages():
     found = chunks_in(loaded("dxt-events"), "seed", iter([events()]), Memory())
     chunk = next(chunk for chunks in found for chunk in chunks)
     parts = [b"\0" + b"|part|".join(messages_of(chunk, size)) for size in (1200, 9000)]
-    return [*parts, b"\1" + msgpack.packb([chunk.number, chunk.head(), chunk.piece.data])]
+    note = replace(chunk, piece=Piece.note(GAP, exporter="a", missing=1))
+    reject = replace(chunk, piece=Piece(b"a", reject="why"))
+    whole = (msgpack.packb([each.number, each.head(), each.piece.data]) for each in (chunk, note, reject))
+    return [*parts, *(b"\1" + each for each in whole)]
 
 
 def in_envelope(body):
@@ -392,5 +518,8 @@ def kafka_parts(data):
         for offset, value in enumerate(messages(data)):
             for found in partition.take(offset, value):
                 if isinstance(found, Chunk):
-                    Chunk.restore(offset, found.head(), found.piece.data)
+                    # Its context may be anything, so a decoder may fail on it, but only into a reject.
+                    chunk = Chunk.restore(offset, found.head(), found.piece.data)
+                    for batch in Decoder(lambda _: loaded("dxt-events")).decode([chunk]).batches:
+                        json_rows(batch.rows)
             assert partition.safe_offset <= offset + 1

@@ -8,7 +8,9 @@ import subprocess
 
 import pytest
 
+import rop_wire
 from ipdr_wire import STRING, Wire, message, text
+from pcap_wire import packets, pcap
 from ropewalk.testing.daemon import COMMAND
 
 MEMORY = 512 << 20
@@ -57,6 +59,13 @@ IPDR = {
     "templates": (stream(u32(257)), "257 templates are more than the limit of 256"),
     "fields": (stream(u32(1) + b"\0\1" + text("") * 2 + u32(1501)), "1501 fields are more than the limit of 1500"),
     "name": (stream(u32(1) + b"\0\1" + u32(2**32 - 1)), "bytes in a string are more than the limit of 4096"),
+    "list": (
+        Wire().connect()
+        + Wire().templates([("a", ARRAY | INT)])
+        + Wire().start()
+        + Wire().data(0, u32(65536) + bytes(4 * 65536)),
+        "beyond the limit of 65535 items",
+    ),
     "file templates": (
         document(*(descriptor(text("a") + u32(INT), id=id) for id in range(257))),
         "more than 256 descriptors",
@@ -97,6 +106,31 @@ def test_gzip_ratio(tmp_path):
     assert "expands more than 200 times, which is the limit" in refusal("decode", "ipdr", tmp_path / "bomb")
 
 
+def many_streams():
+    return pcap(packets(b"", (1 + at % 60_000, 1 + at // 60_000))[0] for at in range(100_001))
+
+
+OTHERS = {
+    "capture block": (["ipdr"], lambda: pcap([]) + struct.pack("<4I", 0, 0, 2**31, 2**31), "limit is 16 MiB"),
+    "capture streams": (["ipdr"], many_streams, "more than 100000 streams, which is the limit"),
+    "event": (["dxt-events"], lambda: b"\xff\xff" + bytes(70_000), "length 65535, outside 12 to 128"),
+}
+
+
+@pytest.mark.parametrize("limit", OTHERS)
+def test_others(limit):
+    arguments, data, words = OTHERS[limit]
+    assert words in refusal("decode", *arguments, input=data())
+
+
+def test_gpeh_parameters(tmp_path):
+    fields = {f"F{number}": 2 for number in range(1901)}
+    parameters = "".join(rop_wire.parameter(*each) for each in fields.items())
+    (tmp_path / "a.xml").write_text(rop_wire.definition([(400, "WIDE", fields)], parameters))
+    done = capped("describe", "gpeh", "-o", f"definitions={tmp_path / 'a.xml'}")
+    assert b"WIDE stays undefined: it has no <fileformat>, or more than 1900" in done.stderr
+
+
 def ebm(structures, members):
     types = "".join(
         f"<structuretype><name>S{at}</name><elements>{each}</elements></structuretype>"
@@ -123,6 +157,11 @@ XML = {
         "gpeh",
         lambda: f'<!DOCTYPE a [<!ATTLIST a b CDATA "{"x" * 2**20}">]><a>{"<a/>" * 10_000}</a>',
         "expand beyond the limit of 64 MiB",
+    ),
+    "events": (
+        "ebm",
+        lambda: "<a><events>" + "".join(f'<event id="{id}"/>' for id in range(1025)) + "</events></a>",
+        "more than 1024 events",
     ),
     "structures": ("ebm", lambda: ebm([member(at + 1) for at in range(40)], member(0)), "more than 16 deep"),
     "members": (
