@@ -17,6 +17,7 @@ import numpy as np
 
 from case_ebm import Ebm
 from measure import memory_of, running
+from ropewalk.journal.state import Position, read_state, write_state
 from ropewalk.testing.daemon import COMMAND
 
 SINKS = {"db": {"type": "sqlite"}}
@@ -112,13 +113,13 @@ def backlog(case, size):
         box.stop()
         with closing(sqlite3.connect(box.state_dir / "journal.db", isolation_level=None)) as db:
             db.execute("PRAGMA synchronous = OFF")
-            chunks, records = db.execute("SELECT newest, records FROM state").fetchone()
+            chunks, records = (state := read_state(db)).newest
             for copy in range(1, size // len(case.data) + 1):
                 columns = f"number + {copy * chunks}, received, records + {copy * records}, source, stream, mark"
                 db.execute(
                     f"INSERT INTO chunks SELECT {columns}, checksum, head, data FROM chunks WHERE number <= {chunks}"
                 )
-                db.execute(f"UPDATE state SET newest = newest + {chunks}, records = records + {records}")
+                write_state(db, state._replace(newest=Position((copy + 1) * chunks, (copy + 1) * records)))
         box.configure(plugins=[*case.plugins, "sqlite"], sinks=SINKS)
         first = box.start().wait_for(lambda status: status["sinks"]["db"]["rows"])["sinks"]["db"]["rows"]
         count = 4 * case.count

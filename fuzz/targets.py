@@ -195,7 +195,8 @@ def dxt_resume(data):
                 resumption.save()
     stored, sent = (Counter(record for each in own for record in Records.of_piece(each)) for own in (kept, pieces))
     assert not stored - sent, "stored twice"
-    assert all(feeder.seconds(Records.loose(each, [len(each)])) < 0 for each in sent - stored), "lost"
+    lost = (Records.of_piece(Piece(each, context=pieces[0].context)) for each in sent - stored)
+    assert all(feeder.seconds(each) < 0 for each in lost), "lost"
 
 
 @target("ebm-stream", lambda: [ebm(), ebm("--dropped", 5)])

@@ -2,12 +2,13 @@
 
 import pytest
 
+from ropewalk.api import Chunk, Piece
 from ropewalk.config.document import read_document
 from ropewalk.errors import RopewalkError
 from ropewalk.testing import decode_bytes
 from ropewalk.textfile import read_xml
 from ropewalk_ipdr.discovery import capable_exporter
-from ropewalk_kafka.parts import Partition
+from ropewalk_kafka.parts import Partition, messages_of
 
 
 @pytest.fixture
@@ -58,6 +59,12 @@ def test_many_kafka_chunks_that_never_finish():
     partition = Partition()
     dropped = [piece.offset for offset in range(66_000) for piece in partition.take(offset, first_part(offset, 9))]
     assert dropped == list(range(66_000 - 1 - (64 << 20) // 1025))
+
+
+def test_a_kafka_chunk_whose_reject_is_no_text():
+    (message,) = messages_of(Chunk("0" * 32, 1, "in", "ebm", "peer", 0, Piece(b"a", reject={})), 4096)
+    (piece,) = Partition().take(0, message)
+    assert piece.reject.startswith("the message is no chunk")
 
 
 def test_a_capability_file_with_an_endless_port(file_of):

@@ -9,7 +9,7 @@ import subprocess
 import pytest
 
 import rop_wire
-from ipdr_wire import STRING, Wire, message, text
+from ipdr_wire import STRING, Peer, Wire, message, text
 from pcap_wire import packets, pcap
 from ropewalk.testing.daemon import COMMAND
 
@@ -54,7 +54,20 @@ def descriptor(fields, count=1, id=1):
     return u32(1, id) + text("Usage") + u32(count) + fields
 
 
+WIDE = [(f"{number}{'x' * 4000}", INT) for number in range(220)]
+
+
+def wide(session=1):
+    return Wire(session=session).templates(WIDE, off={name for name, _ in WIDE[1:]})
+
+
+def documents(count):
+    return b"".join(Wire().start(document=(1 + at).to_bytes(16)) + Wire().data(0, bytes(4)) for at in range(count))
+
+
 IPDR = {
+    "template bytes": (Wire().connect() + b"".join(map(wide, range(5))), "or 4 MiB in a connection"),
+    "a template for each record": (Wire().connect() + wide() + documents(900), "more than 32 MiB of templates"),
     "frame": (Wire().connect() + b"\2\x20\1\0\xff\xff\xff\xff", "1048576"),
     "templates": (stream(u32(257)), "257 templates are more than the limit of 256"),
     "fields": (stream(u32(1) + b"\0\1" + text("") * 2 + u32(1501)), "1501 fields are more than the limit of 1500"),
@@ -96,6 +109,22 @@ def test_ipdr_at_its_limits():
         "decode", "ipdr", input=wire.connect() + wire.templates(fields) + wire.start() + wire.data(0, bytes(6000))
     )
     assert (done.returncode, b"field1498" in done.stdout) == (0, True), done.stderr
+
+
+def test_ipdr_keep_alives_do_not_repeat_a_template():
+    records = b"".join(Wire().data(at, bytes(4)) + message(0x40) for at in range(2000))
+    done = capped("decode", "ipdr", input=Wire().connect() + wide() + Wire().start() + records)
+    assert (done.returncode, done.stdout.count(b'"table":"ipdr_usage"')) == (0, 2000), done.stderr
+
+
+def test_one_peer_cannot_fill_the_journal_with_checkpoints(appliance):
+    box = appliance(["ipdr"], {"cmts": {"type": "ipdr", "listen": 0}}, journal={"max_size": "1MiB"}).start()
+    starts = b"".join(Wire().start(dropped=1, document=(1 + at).to_bytes(16)) for at in range(6000))
+    with Peer(box.address("cmts")) as peer:
+        peer.send(Wire().connect() + Wire().templates() + starts + Wire().data(0))
+        peer.until(Wire().ack(0))
+    box.wait_for(lambda status: not status["journal"]["full"], 60)
+    assert "source cmts forgets its oldest" in box.log
 
 
 def test_gzip_ratio(tmp_path):

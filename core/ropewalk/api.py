@@ -49,7 +49,7 @@ from ropewalk.sinks.values import csv_lines, json_rows, plain_column, sql_values
 from ropewalk.sources import Source, SourceContext
 from ropewalk.stats import Stats
 from ropewalk.steps import Lane, Row, Step
-from ropewalk.storage import is_damage, set_aside, sync_folder, transaction, write_atomically
+from ropewalk.storage import is_damage, sealed, set_aside, sync_folder, transaction, unsealed, write_atomically
 from ropewalk.tables import CODED, TIME, Batch, Table, column, note_of
 from ropewalk.textfile import definition_files, read_text, read_xml
 from ropewalk.threads import in_thread, together
@@ -171,6 +171,7 @@ __all__ = [
     "read_xml",
     "require",
     "safe_name",
+    "sealed",
     "set_aside",
     "sql_values",
     "sync_folder",
@@ -179,6 +180,7 @@ __all__ = [
     "together",
     "trace",
     "transaction",
+    "unsealed",
     "utc_seconds",
     "with_wild_times_apart",
     "write_atomically",

@@ -118,9 +118,10 @@ class Chunk:
 
     def check(self) -> None:
         """Raises `ValueError` unless a chunk from outside holds together."""
-        piece, texts = self.piece, (self.journal, self.source, self.format, self.origin, self.piece.reject or "")
+        piece, texts = self.piece, (self.journal, self.source, self.format, self.origin)
         if not (
             all(isinstance(text, str) for text in texts)
+            and isinstance(piece.reject, str | None)
             and re.fullmatch(r"[0-9a-f]{15}-[0-9a-f]{10}", self.id)
             and all(isinstance(number, int) and 0 <= number < 1 << 62 for number in (self.received, piece.offset))
             and isinstance(piece.data, bytes)

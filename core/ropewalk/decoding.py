@@ -29,6 +29,7 @@ _TRIES_PER_CHUNK = 200
 _DEFERRED = MAX_RECORDS
 _MAX_WARNINGS = 1000
 _MAX_CONTEXT = 4096
+_MAX_REPEATED = 256
 
 
 class TableFilter:
@@ -186,15 +187,16 @@ def _decode_notes(records: Records, out: Output) -> None:
         out.plain(table, notes, rows)
 
 
-def _context_text(chunk: Chunk) -> str:
-    """A report repeats it for every record, so a long one, such as a template, is left to the journal."""
+def _context_texts(chunk: Chunk) -> tuple[str, str]:
+    """For a chunk's first record in a report, and for the others. A long one, such as a template, is not repeated."""
     try:
         text = json.dumps(
             chunk.piece.context, default=lambda each: each.hex() if isinstance(each, bytes) else str(each)
         )
     except TypeError:
         text = json.dumps(repr(chunk.piece.context))  # JSON has no bytes as keys.
-    return text if len(text) <= _MAX_CONTEXT else json.dumps({"chunk": chunk.id, "omitted_bytes": len(text)})
+    omitted = json.dumps({"chunk": chunk.id, "omitted_bytes": len(text)})
+    return text if len(text) <= _MAX_CONTEXT else omitted, text if len(text) <= _MAX_REPEATED else omitted
 
 
 def _report(reject: Reject) -> pa.RecordBatch:
@@ -204,7 +206,8 @@ def _report(reject: Reject) -> pa.RecordBatch:
     for index in used:
         own = records.chunk == index
         offsets[own] = records.chunks[index].piece.record_offsets()[records.position[own]]
-    contexts = arrays.coded([_context_text(records.chunks[i]) for i in used], np.searchsorted(used, records.chunk))
+    texts = [text for index in used for text in _context_texts(records.chunks[index])]
+    contexts = arrays.coded(texts, 2 * np.searchsorted(used, records.chunk) + (np.diff(records.chunk, prepend=-1) == 0))
     columns = {
         "format": records.texts(lambda chunk: chunk.format),
         "reason": records.texts(lambda _: reject.reason.encode(errors="backslashreplace").decode()),

@@ -12,7 +12,7 @@ from ropewalk.chunks import Chunk, Piece, pack, unpack
 from ropewalk.clock import Clock
 from ropewalk.formats import Format
 from ropewalk.framing import MAX_FRAME, Memory, Origin
-from ropewalk.journal.store import Checkpoint
+from ropewalk.journal.state import Checkpoint
 from ropewalk.journal.writer import Journal
 from ropewalk.net.connection import READ_SIZE, Connection
 from ropewalk.net.network import Network

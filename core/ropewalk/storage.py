@@ -2,14 +2,17 @@
 
 import ctypes
 import fcntl
+import json
 import os
 import sqlite3
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from ropewalk.errors import RopewalkError
 
@@ -108,6 +111,25 @@ def write_atomically(path: Path, data: bytes) -> None:
         os.fsync(file.fileno())
     partial.replace(path)
     sync_folder(path.parent)
+
+
+def sealed(version: int, values: Mapping[str, Any]) -> str:
+    """As JSON, with a version and a checksum."""
+    values = {"version": version, **values}
+    return json.dumps(values | {"checksum": zlib.crc32(json.dumps(values, sort_keys=True).encode())})
+
+
+def unsealed(text: str | bytes, version: int, what: object) -> dict[str, Any] | None:
+    """None if it is damaged."""
+    try:
+        values = dict(json.loads(text))
+    except (ValueError, TypeError):
+        return None
+    if values.pop("checksum", None) != zlib.crc32(json.dumps(values, sort_keys=True).encode()):
+        return None
+    if (found := values.pop("version")) > version:
+        raise RopewalkError(f"{what} has format {found}, from a later ropewalk")
+    return values
 
 
 class Lock:

@@ -111,6 +111,18 @@ def test_a_worker_that_is_killed_or_hangs_is_replaced(appliance):
     assert listed(box) == ["a", "hang"]
 
 
+def test_a_sink_that_hangs_while_it_opens_is_replaced(appliance):
+    box = appliance(["words", "jsonl"], SOURCES, sinks={"out": {"type": "jsonl", "path": "out"}}).start()
+    box.settle()
+    (manifest,) = box.state_dir.glob("out/.ropewalk-*.json")
+    kept = manifest.rename(box.folder / "kept")
+    os.mkfifo(manifest)
+    box.reload(sinks={"out": {"type": "jsonl", "path": "out", "stall_timeout": "1s"}})
+    box.wait_for(lambda status: "stall_timeout" in str(status["sinks"]["out"]["last_error"]))
+    kept.replace(manifest)
+    assert box.settle()["sinks"]["out"]["restarts"]
+
+
 def test_tables_filter_and_sinks_added_later(appliance):
     box = appliance(["words"], SOURCES).start()
     send(box, "a", "raise")
@@ -170,6 +182,16 @@ def test_held_rejects_expire(appliance):
     assert box.wait_for(lambda status: not status["sinks"]["db"]["held"])["sinks"]["db"]["counters"] == {
         "expired_rejects": 1
     }
+
+
+def test_held_rejects_beyond_their_size_go_oldest_first(appliance):
+    box = appliance(["words"], {"in": SOURCES["in"] | {"unknown": "x"}}).start()
+    for letter in "abc":
+        send(box, *[f"x{letter}" * 50] * 100)
+        box.settle()
+    box.reload(sources=SOURCES, rejects={"max_size": 25_000})
+    box.wait_for(lambda status: status["sinks"]["db"]["counters"] == {"expired_rejects": 100})
+    assert (box.run("replay").returncode, set(stored(box))) == (0, {"xb" * 50, "xc" * 50})
 
 
 def flood(box, count):

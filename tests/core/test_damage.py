@@ -1,10 +1,14 @@
 """Storage that is destroyed: the daemon goes on, and says what is lost."""
 
+import resource
 import shutil
 import socket
 import sqlite3
+import subprocess
+import sys
 from contextlib import closing
 
+import pyarrow.parquet as pq
 import pytest
 
 from commands import ropewalk
@@ -56,19 +60,98 @@ def test_a_lost_journal_is_counted_and_senders_do_not_start_over(appliance, tmp_
     assert sorted(row["sequence"] for row in box.rows(SAMIS)) == list(range(150))
 
 
-@pytest.mark.parametrize("change", ["key = key || 'x'", "value = CAST(replace(value, x'63', x'09') AS BLOB)"])
-def test_a_changed_checkpoint_is_taken_from_the_second_copy(appliance, change):
+def altered(path, sql):
+    with closing(sqlite3.connect(path)) as db, db:
+        assert db.execute(sql).rowcount
+
+
+def in_the_index(path):
+    with closing(sqlite3.connect(path)) as db:
+        (page,) = db.execute("SELECT rootpage FROM sqlite_master WHERE name GLOB '*index_checkpoints*'").fetchone()
+    overwrite(path, path.read_bytes().index(b"document 127", 8192 * (page - 1)), 1)
+
+
+@pytest.mark.parametrize(
+    ("harm", "rebuilt"),
+    [
+        ("UPDATE checkpoints SET key = key || 'x'", False),
+        ("UPDATE checkpoints SET value = CAST(replace(value, x'63', x'09') AS BLOB)", False),
+        (in_the_index, False),
+        ("UPDATE state SET id = 'f' || id", True),
+        ("UPDATE state SET pruned = pruned + 65536", True),
+    ],
+    ids=["key", "value", "index", "id", "pruned"],
+)
+def test_a_changed_value_is_taken_from_the_second_copy(appliance, harm, rebuilt):
     box = appliance(["ipdr"], {"cmts": {"type": "ipdr", "listen": (port := free_port())}}).start()
     exporter = ["simulate", "ipdr", "--connect", port, "--start", "2026-03-14T12:00", "--records"]
     ropewalk(*exporter, 100)
     box.settle(100)
     box.stop()
-    with closing(sqlite3.connect(box.state_dir / "journal.db")) as db, db:
-        assert db.execute(f"UPDATE checkpoints SET {change} WHERE key GLOB 'document *'").rowcount == 1
+    journal = box.state_dir / "journal.db"
+    harm(journal) if callable(harm) else altered(journal, harm)
     box.start()
     ropewalk(*exporter, 150)
-    assert missed(box.settle(150)) == {"db": 0} and "rebuilt, since a checkpoint is malformed;" in box.log
+    assert (missed(box.settle(150)), "was rebuilt" in box.log, "may repeat" in box.log) == ({"db": 0}, rebuilt, False)
     assert sorted(row["sequence"] for row in box.rows(SAMIS)) == list(range(150))
+
+
+def test_checkpoints_that_are_lost_with_their_copy_are_reported(appliance):
+    box = appliance(["ipdr"], {"cmts": {"type": "ipdr", "listen": 0}}).start()
+    ropewalk("simulate", "ipdr", "--connect", box.address("cmts"), "--records", 5)
+    box.stop()
+    for name in ("journal.db", "checkpoints.db"):
+        altered(box.state_dir / name, "UPDATE checkpoints SET checksum = 7")
+    box.start().settle()
+    assert [row["reason"] for row in box.rows("rejects")] == ["checkpoints are lost, so senders may repeat themselves"]
+
+
+def test_a_sink_with_a_damaged_cursor_goes_on_from_where_it_was(appliance):
+    sinks = {"db": {"type": "sqlite"}, "lake": {"type": "parquet", "path": "lake", "roll_age": "100ms"}}
+    box = appliance(["words", "parquet"], SOURCES, sinks=sinks).start()
+    send(box, "a", "b")
+    box.settle()
+    box.stop()
+    altered(box.state_dir / "records.db", """UPDATE _ropewalk_cursors SET cursor = replace(cursor, 'k": 1', 'k": 0')""")
+    for path in box.state_dir.glob("lake/**/.ropewalk-*.json"):
+        overwrite(path, 0, 10)
+    send(box.start(), "c")
+    assert [sink["counters"] for sink in box.settle()["sinks"].values()] == [{"damaged_cursors": 1}] * 2
+    in_lake = [
+        word for path in box.state_dir.glob("lake/words/*/*") for word in pq.read_table(path)["word"].to_pylist()
+    ]
+    assert stored(box) == sorted(in_lake) == ["a", "b", "c"]
+
+
+def test_a_damaged_held_reject_costs_no_other(appliance):
+    box = appliance(["words"], {"in": SOURCES["in"] | {"unknown": "x"}}).start()
+    send(box, "x1")
+    send(box, "x2")
+    box.settle()
+    altered(box.state_dir / "sinks/db/state.db", "UPDATE held SET head = x'c1' WHERE number = 1")
+    box.reload(sources=SOURCES)
+    assert (box.run("replay").returncode, stored(box)) == (0, ["x2"])
+    assert box.status()["sinks"]["db"]["counters"] == {"damaged_rejects": 1}
+
+
+def test_with_no_room_for_all_chunks_a_rebuilt_journal_keeps_those_that_wait(appliance):
+    box = appliance(["words"], SOURCES, sinks={"slow": SINKS["slow"]}).start()
+    for _ in range(8):
+        send(box, *["w" * 200] * 1000)
+    box.settle()
+    (box.state_dir / "down").touch()
+    send(box, "waits")
+    box.stop()
+    (box.state_dir / "journal.damaged").touch()
+    script = "import pathlib, sys; from ropewalk.journal.rescue import rescue; rescue(pathlib.Path(sys.argv[1]))"
+    subprocess.run(
+        [sys.executable, "-c", script, box.state_dir],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 20, 1 << 20)),
+        check=True,
+    )
+    (box.state_dir / "down").unlink()
+    assert missed(box.start().settle()) == {"slow": 0} and box.status()["journal"]["bytes"] < 1 << 20
+    assert (box.state_dir / "list").read_text().count('"waits"') == 1
 
 
 def test_bad_pages_that_a_worker_runs_into_cost_only_their_chunks(appliance):

@@ -15,9 +15,9 @@ from ropewalk.config.document import Document, Key, read_document
 from ropewalk.config.faults import Faults, checked, dotted, unknown_key
 from ropewalk.errors import RopewalkError, explain
 from ropewalk.formats import Format
-from ropewalk.journal import store
+from ropewalk.journal import spare, store
 from ropewalk.journal.writer import JournalOptions
-from ropewalk.options import Location, Options, Period
+from ropewalk.options import Location, Options, Period, Size
 from ropewalk.registry import Registry, did_you_mean, installed
 from ropewalk.sinks.base import Reader, Sink, SinkContext, SinkOptions
 from ropewalk.sinks.privacy import Privacy
@@ -27,6 +27,8 @@ from ropewalk.sources import Source
 class RejectOptions(Options):
     keep: Period = 30 * 86400
     """How long a reject stays ready for `replay`."""
+    max_size: Size | None = None
+    """Beyond this, a sink's oldest rejects are let go sooner. Default: only the disk limits them."""
 
 
 class LogOptions(Options):
@@ -218,7 +220,8 @@ class Config:
         options = checked(sink.Options, values, self.state_dir, self.document.path.parent)
         if path := getattr(options, "path", None):
             taken = {getattr(each.options, "path", None): f"sink {other}" for other, each in self.sinks.items()}
-            taken |= {self.state_dir / store.NAME: "the journal", self.state_dir / "sinks": "the sinks' state"}
+            taken |= {self.state_dir / own: "the journal" for own in (store.NAME, spare.NAME)}
+            taken[self.state_dir / "sinks"] = "the sinks' state"
             if path in taken:
                 raise Faults([(("path",), f"{path} belongs to {taken[path]}; give each sink a path of its own")])
         self.sinks[name] = SinkConfig(sink, options)

@@ -21,7 +21,8 @@ from ropewalk.delivery.cursor import Cursor
 from ropewalk.delivery.holds import Held, Holds, sink_folder
 from ropewalk.delivery.tally import Tally
 from ropewalk.errors import Unavailable, explain
-from ropewalk.journal.store import Position, Store, Stored
+from ropewalk.journal.state import Position
+from ropewalk.journal.store import Store, Stored
 from ropewalk.sinks.base import Sink, SinkContext
 from ropewalk.sinks.privacy import Privacy
 from ropewalk.storage import is_damage, set_aside
@@ -118,24 +119,29 @@ class Courier:
         text = sink.open()
         # For a sink with its own cursor, ours is where it began. If it has lost all, it misses what is pruned since.
         text = (text if sink.keeps_cursor else None) or self._holds.cursor(journal)
-        newest = self._store.newest()
+        _, newest, pruned = self._store.state()
+        found = Cursor.parse(text) if text else None
         if text:
-            cursor = Cursor.parse(text)
-            if cursor.chunk > newest.number:
-                self._store.mark_damaged(at_least=cursor.chunk)
-                raise Unavailable(
-                    f"the sink has chunk {cursor.chunk}, so a journal that ends at {newest.number} is old"
-                )
+            cursor = found or self._last_seen()
         else:
-            cursor = Cursor(journal, *(newest if self._entry.options.start == "newest" else self._store.pruned()))
+            cursor = Cursor(journal, *(newest if self._entry.options.start == "newest" else pruned))
+        if cursor.chunk > newest.number:
+            self._store.mark_damaged(at_least=cursor.chunk)
+            raise Unavailable(f"the sink has chunk {cursor.chunk}, so a journal that ends at {newest.number} is old")
         self._holds.settle(cursor.step)
         self._cursor = self._durable = cursor
         self._tally = Tally()
-        if not text:
+        if not found:
             self._write([], Decoded(), cursor)
             self._flush(force=True)
+        if not text:
             self._holds.save_cursor(journal, self._cursor.text())
         self._tell()
+
+    def _last_seen(self) -> Cursor:
+        self._log.error("its cursor is damaged, so it goes on from where it was last seen; some rows may come twice")
+        self._report({"counters": {"damaged_cursors": 1}})
+        return Cursor(self._store.id, *self._store.cursors().get(self._name, self._store.pruned()))
 
     def _tell(self) -> None:
         at, tally, self._tally = self._durable, self._tally, Tally()
@@ -153,8 +159,9 @@ class Courier:
     def _expire(self) -> None:
         if time.monotonic() >= self._expire_at:
             self._expire_at = time.monotonic() + 60
-            if count := self._holds.expire(time.time() - self._config.settings.rejects.keep):
-                self._log.warning("%d rejects are older than rejects.keep, and can no longer be replayed", count)
+            limits = self._config.settings.rejects
+            if count := self._holds.expire(time.time() - limits.keep, limits.max_size):
+                self._log.warning("%d rejects are beyond rejects.keep or max_size, and cannot be replayed now", count)
                 self._tally.counters["expired_rejects"] += count
                 self._tell()
 
@@ -226,7 +233,10 @@ class Courier:
             until = min(request["last"], self._cursor.chunk)
             chunks = [each.chunk for each in self._store.read(request["after"], MAX_BATCH, until)]
         else:
-            held = self._holds.after(request["after"], MAX_BATCH)
+            held, damaged = self._holds.after(request["after"], MAX_BATCH)
+            if damaged:
+                self._log.error("%d held rejects are damaged, and cannot be replayed", damaged)
+                self._report({"counters": {"damaged_rejects": damaged}})
             chunks, replay = [each.chunk for each in held], {each.chunk.id: each.positions for each in held}
         if chunks:
             chunks = chunks[: self._blame.together([each.id for each in chunks])]

@@ -1,10 +1,9 @@
 """How far a sink has come. A sink stores it as opaque text."""
 
-import json
 from dataclasses import asdict, dataclass
 
-from ropewalk.errors import RopewalkError
-from ropewalk.journal.store import Position
+from ropewalk.journal.state import Position
+from ropewalk.storage import sealed, unsealed
 
 _VERSION = 1
 
@@ -24,11 +23,10 @@ class Cursor:
         return Position(self.chunk, self.records)
 
     def text(self) -> str:
-        return json.dumps({"version": _VERSION, **asdict(self)})
+        return sealed(_VERSION, asdict(self))
 
     @classmethod
-    def parse(cls, text: str) -> "Cursor":
-        values = json.loads(text)
-        if (version := values.pop("version")) > _VERSION:
-            raise RopewalkError(f"the sink's cursor has format {version}, from a later ropewalk")
-        return cls(**values)
+    def parse(cls, text: str) -> "Cursor | None":
+        """None if it is damaged."""
+        values = unsealed(text, _VERSION, "the sink's cursor")
+        return cls(**values) if values else None

@@ -5,8 +5,11 @@ belongs to, and *settled* once the sink has that step durably. After a crash, th
 """
 
 import json
+import math
 import sqlite3
+import zlib
 from collections.abc import Iterable
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,16 +17,17 @@ from typing import Any
 import numpy as np
 
 from ropewalk.arrays import Ints
-from ropewalk.chunks import Chunk
+from ropewalk.chunks import Chunk, pack
 from ropewalk.storage import connect, transaction
 
 _VERSION = 1
 _SCHEMA = """
 CREATE TABLE held (id TEXT PRIMARY KEY, number INTEGER NOT NULL, since REAL NOT NULL, count INTEGER NOT NULL,
-                   positions BLOB NOT NULL, head BLOB NOT NULL, data BLOB NOT NULL);
+                   positions BLOB NOT NULL, checksum INTEGER NOT NULL, head BLOB NOT NULL, data BLOB NOT NULL);
 CREATE INDEX held_since ON held (since, count);
 CREATE TABLE planned (step INTEGER NOT NULL, id TEXT NOT NULL, number INTEGER NOT NULL, since REAL NOT NULL,
-                      count INTEGER NOT NULL, positions BLOB NOT NULL, head BLOB NOT NULL, data BLOB NOT NULL);
+                      count INTEGER NOT NULL, positions BLOB NOT NULL, checksum INTEGER NOT NULL,
+                      head BLOB NOT NULL, data BLOB NOT NULL);
 CREATE TABLE requests (id INTEGER PRIMARY KEY AUTOINCREMENT, request TEXT NOT NULL, result TEXT);
 CREATE TABLE cursors (journal TEXT PRIMARY KEY, cursor TEXT NOT NULL);
 """
@@ -31,6 +35,10 @@ CREATE TABLE cursors (journal TEXT PRIMARY KEY, cursor TEXT NOT NULL);
 
 def sink_folder(state_dir: Path, sink: str) -> Path:
     return state_dir / "sinks" / sink
+
+
+def _checksum(*values: Any) -> int:
+    return zlib.crc32(pack(values))
 
 
 @dataclass(frozen=True)
@@ -65,13 +73,14 @@ class Holds:
         for change in changes:
             chunk, count = change.chunk, len(change.positions)
             if count:
-                positions = change.positions.astype("<u4").tobytes()
-                rows.append((step, chunk.id, chunk.number, now, count, positions, chunk.head(), chunk.piece.data))
+                positions, content = change.positions.astype("<u4").tobytes(), (chunk.head(), chunk.piece.data)
+                checksum = _checksum(chunk.number, positions, *content)
+                rows.append((step, chunk.id, chunk.number, now, count, positions, checksum, *content))
             elif self.count and self._db.execute("SELECT 1 FROM held WHERE id = ?", (chunk.id,)).fetchone():
-                rows.append((step, chunk.id, chunk.number, now, 0, b"", b"", b""))
+                rows.append((step, chunk.id, chunk.number, now, 0, b"", 0, b"", b""))
         if rows:
             with transaction(self._db):
-                self._db.executemany("INSERT INTO planned VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
+                self._db.executemany("INSERT INTO planned VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
 
     def settle(self, step: int) -> None:
         """The sink holds all up to this step, and will never hold what was planned after it."""
@@ -79,29 +88,39 @@ class Holds:
             return
         with transaction(self._db):
             self._db.execute(
-                """INSERT INTO held SELECT id, number, since, count, positions, head, data
+                """INSERT INTO held SELECT id, number, since, count, positions, checksum, head, data
                    FROM planned WHERE step <= ? ORDER BY rowid
-                   ON CONFLICT (id) DO UPDATE SET count = excluded.count, positions = excluded.positions""",
+                   ON CONFLICT (id) DO UPDATE SET (count, positions, checksum, head, data)
+                       = (excluded.count, excluded.positions, excluded.checksum, excluded.head, excluded.data)""",
                 (step,),
             )
             self._db.execute("DELETE FROM held WHERE id IN (SELECT id FROM planned) AND count = 0")
             self._db.execute("DELETE FROM planned")
         self.count = self._count()
 
-    def after(self, id: str, max_bytes: int) -> list[Held]:
-        """The next held chunks, in the order of their ids."""
-        found = []
-        rows = self._db.execute("SELECT number, head, data, positions FROM held WHERE id > ? ORDER BY id", (id,))
-        for number, head, data, positions in rows:
-            found.append(Held(Chunk.restore(number, head, data), np.frombuffer(positions, "<u4").astype(np.int64)))
-            max_bytes -= len(head) + len(data) + 1024
-            if max_bytes <= 0:
-                break
-        rows.close()
-        return found
+    def after(self, id: str, max_bytes: int) -> tuple[list[Held], int]:
+        """The next held chunks in the order of their ids, and the count of records in damaged ones, which go."""
+        found, damaged, before = [], [], self.count
+        query = "SELECT id, checksum, number, positions, head, data FROM held WHERE id > ? ORDER BY id"
+        with closing(self._db.execute(query, (id,))) as rows:
+            for own, checksum, number, positions, head, data in rows:
+                if checksum != _checksum(number, positions, head, data):
+                    damaged.append((own,))
+                    continue
+                found.append(Held(Chunk.restore(number, head, data), np.frombuffer(positions, "<u4").astype(np.int64)))
+                if (max_bytes := max_bytes - len(head) - len(data) - 1024) <= 0:
+                    break
+        if damaged:
+            self._db.executemany("DELETE FROM held WHERE id = ?", damaged)
+            self.count = self._count()
+        return found, before - self.count
 
-    def expire(self, before: float) -> int:
-        """Lets go of what has been held since then, and returns the count of its records."""
+    def expire(self, before: float, max_size: int | None) -> int:
+        """Lets go of what has been held since then or is beyond that size, and returns the count of its records."""
+        if max_size is not None:
+            sizes = "SELECT since, sum(length(head) + length(data)) OVER (ORDER BY since DESC) AS size FROM held"
+            (beyond,) = self._db.execute(f"SELECT max(since) FROM ({sizes}) WHERE size > ?", (max_size,)).fetchone()
+            before = max(before, math.nextafter(beyond or 0, math.inf))
         count = int(self._db.execute("SELECT total(count) FROM held WHERE since < ?", (before,)).fetchone()[0])
         if count:
             self._db.execute("DELETE FROM held WHERE since < ?", (before,))
@@ -121,7 +140,8 @@ class Holds:
         return self._db.execute("INSERT INTO requests (request) VALUES (?)", (json.dumps(request),)).lastrowid or 0
 
     def next_request(self) -> tuple[int, dict[str, Any]] | None:
-        row = self._db.execute("SELECT id, request FROM requests WHERE result IS NULL ORDER BY id LIMIT 1").fetchone()
+        query = "SELECT id, request FROM requests WHERE result IS NULL AND json_valid(request) ORDER BY id LIMIT 1"
+        row = self._db.execute(query).fetchone()
         return (row[0], json.loads(row[1])) if row else None
 
     def update_request(self, id: int, request: dict[str, Any], *, done: bool) -> None:

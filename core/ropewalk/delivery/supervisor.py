@@ -18,12 +18,14 @@ from ropewalk.clock import Backoff, Clock
 from ropewalk.config.model import Config
 from ropewalk.delivery.tally import Tally
 from ropewalk.errors import explain
-from ropewalk.journal.store import Position, Store
+from ropewalk.journal.state import Position
+from ropewalk.journal.store import Store
 from ropewalk.journal.writer import Journal, Need
 
 _DEATHS_TO_SUSPECT = 2
 _DEATHS_TO_REFUSE = 5
 _STOP_PATIENCE = 15
+_MAX_DOUBLINGS = 6
 
 
 def lag_of(store: Store, cursor: Position, now: float) -> dict[str, Any]:
@@ -46,6 +48,8 @@ class Supervisor:
         self._stopping = Event()
         self._restarting = self._stalled = False
         self._cursor = journal.reader.cursors().get(name, journal.reader.pruned())
+        self._stalls = 0
+        """In a row."""
         self._tally = Tally()
         self._status: dict[str, Any] = {"state": "starting", "held": 0, "missed": 0, "restarts": 0, "last_error": None}
         self._taking: list[str] = []
@@ -133,7 +137,7 @@ class Supervisor:
             finally:
                 self._process = None
         if self._stalled:
-            return "was killed, since one write took longer than stall_timeout"
+            return "was killed, since one step took longer than stall_timeout"
         return f"died of signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"ended with status {code}"
 
     def _failed(self, message: str) -> None:
@@ -141,19 +145,23 @@ class Supervisor:
 
     def _stall(self) -> None:
         if self._process:
-            self._stalled = True
+            self._stalled, self._stalls = True, self._stalls + 1
             self._process.kill()
 
     def _heard(self, message: dict[str, Any]) -> None:
-        if "taking" in message:
+        if "working" in message:
             self._cancel_stall()
+            if message["working"]:
+                # What is only slow, such as a new index on a large table, gets through in the end.
+                timeout = self._config.sinks[self.name].options.stall_timeout * 2 ** min(self._stalls, _MAX_DOUBLINGS)
+                self._cancel_stall = self._clock.call_later(timeout, self._stall)
+            else:
+                self._stalls = 0
+        if "taking" in message:
             if not message["taking"] and "error" not in message:
                 for id in self._taking:
                     del self._deaths[id]
             self._taking = message["taking"]
-            if self._taking:
-                timeout = self._config.sinks[self.name].options.stall_timeout
-                self._cancel_stall = self._clock.call_later(timeout, self._stall)
         if message.get("error"):
             self._failed(message["error"])
         elif "error" in message:

@@ -40,6 +40,15 @@ def _stays(seconds: float, *, until_nudged: bool) -> bool:
     return True
 
 
+def _watched(parent: Parent, courier: Courier) -> bool:
+    """The daemon ends us if this takes too long."""
+    parent.report({"working": True})
+    try:
+        return courier.work()
+    finally:
+        parent.report({"working": False})
+
+
 def _serve(parent: Parent) -> None:
     name, report = parent.name, parent.report
     log = logging.getLogger(f"ropewalk.sink.{name}")
@@ -56,7 +65,7 @@ def _serve(parent: Parent) -> None:
     while going:
         began = time.monotonic()
         try:
-            busy = courier.work()
+            busy = _watched(parent, courier)
         except Retry as error:
             log.warning("looking for the chunk that causes this: %s", error)
             going = _stays(0, until_nudged=False)

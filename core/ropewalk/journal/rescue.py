@@ -9,15 +9,17 @@ import shutil
 import sqlite3
 import time
 import uuid
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, suppress
-from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 from ropewalk.chunks import Chunk, Piece
-from ropewalk.journal.spare import Copy, copied_checkpoints, read_copy
-from ropewalk.journal.store import DAMAGE_MARK, NAME, Position, Row, Store, Stored
+from ropewalk.journal.spare import copied_checkpoints, read_copy
+from ropewalk.journal.state import Position, Row, State
+from ropewalk.journal.store import DAMAGE_MARK, NAME, Store, Stored
 from ropewalk.logs import ALWAYS
 from ropewalk.storage import is_damage, set_aside, sync_folder
 
@@ -26,28 +28,59 @@ log = logging.getLogger("ropewalk.journal")
 _UNREADABLE = (sqlite3.DatabaseError, UnicodeDecodeError)
 _SKIPPED = 1 << 20
 """Numbers that are left unused, since the copy may not know the last that were given out."""
+_CHECKPOINTS_LOST = "checkpoints are lost, so senders may repeat themselves"
+
+_Reader = Callable[..., Iterator[Row]]
 
 
-def _fault(state_dir: Path, copy: Copy | None) -> str | None:
+def _leniently(rows: Iterator[Row]) -> Iterator[Row]:
+    with suppress(*_UNREADABLE):
+        yield from rows
+
+
+def _all_sound(rows: Iterator[Row]) -> bool:
+    with suppress(*_UNREADABLE):
+        deque(rows, 0)
+        return True
+    return False
+
+
+def _mend_checkpoints(state_dir: Path, store: Store, copy: State | None) -> None:
+    """In place, since the chunks may be many, and have nothing to do with it."""
+    now = store.state()
+    usable = copy is not None and copy.id == now.id
+    if not store.mend_checkpoints(_leniently(copied_checkpoints(state_dir, strict=False)) if usable else ()):
+        return
+    # If more is damaged, whoever runs into that marks it again.
+    (state_dir / DAMAGE_MARK).unlink(missing_ok=True)
+    if copy and usable and copy.newest >= now.newest and _all_sound(copied_checkpoints(state_dir, strict=True)):
+        log.error("damaged checkpoints were replaced from their second copy", extra=ALWAYS)
+        return
+    log.error("%s", _CHECKPOINTS_LOST, extra=ALWAYS)
+    notice = Chunk(now.id, 0, "", "", NAME, int(1000 * time.time()), Piece(b"", reject=_CHECKPOINTS_LOST))
+    store.commit(now.newest, [(notice, notice.head())], {})
+
+
+def _fault(state_dir: Path, copy: State | None) -> str | None:
+    """Why the journal must be rebuilt, if it must."""
     path = state_dir / NAME
     if not path.exists() or not path.stat().st_size:
         return "it is gone" if copy else None
-    if (state_dir / DAMAGE_MARK).exists():
-        return "it was found damaged"
     try:
         with closing(Store(state_dir, create=True)) as store:
-            store.cursors(), store.space(), store.all_checkpoints(), store.received_after(store.pruned().number)
-            behind = copy and copy.id == store.id and copy.newest.number > store.newest().number
+            store.cursors(), store.space(), store.received_after(store.pruned().number)
+            if copy and copy.id == store.id and copy.newest.number > store.newest().number:
+                return "it is older than checkpoints.db"
+            _mend_checkpoints(state_dir, store, copy)
     except sqlite3.DatabaseError as error:
         if not is_damage(error):
             raise
         return str(error)
-    return "it is older than checkpoints.db" if behind else None
+    return "it was found damaged" if (state_dir / DAMAGE_MARK).exists() else None
 
 
-def _readable(old: Store, pruned: int, newest: int) -> Iterator[Stored]:
+def _readable(old: Store, after: int, known: State) -> Iterator[Stored]:
     """Each chunk is looked up on its own, so that a bad page costs only those that are on it."""
-    after = 0
     while True:
         try:
             found = old.read(after, 1, limit=1)
@@ -58,9 +91,9 @@ def _readable(old: Store, pruned: int, newest: int) -> Iterator[Stored]:
             yield found[0]
             after = found[0].position.number
         except _UNREADABLE:
-            if after >= newest:
+            if after >= known.newest.number:
                 return
-            after = max(after + 1, pruned)
+            after = max(after + 1, known.pruned.number)
 
 
 def _notice(id: str, position: Position, first: int, fault: str) -> Stored:
@@ -69,7 +102,7 @@ def _notice(id: str, position: Position, first: int, fault: str) -> Stored:
     return Stored(Chunk(id, position.number, "", "", NAME, int(1000 * time.time()), piece), position)
 
 
-def _with_notices(chunks: Iterator[Stored], known: Copy, fault: str) -> Iterator[Stored]:
+def _with_notices(chunks: Iterator[Stored], known: State, fault: str) -> Iterator[Stored]:
     done = known.pruned
     for stored in chunks:
         (number, records), piece = stored.position, stored.chunk.piece
@@ -81,14 +114,14 @@ def _with_notices(chunks: Iterator[Stored], known: Copy, fault: str) -> Iterator
     yield _notice(known.id, Position(end.number + _SKIPPED, end.records), done.number + 1, fault)
 
 
-def _remains(state_dir: Path, copy: Copy | None, stack: ExitStack) -> tuple[Copy, Store | None]:
+def _remains(state_dir: Path, copy: State | None, stack: ExitStack) -> tuple[State, Store | None]:
     """The best account of the journal, and the old file if it can be opened at all."""
-    known, path = copy or Copy(uuid.uuid4().hex, Position(), Position()), state_dir / NAME
+    known, path = copy or State(uuid.uuid4().hex), state_dir / NAME
     if path.exists() and path.stat().st_size:
         with suppress(*_UNREADABLE):
             old = stack.enter_context(closing(Store(state_dir)))
             if known.id != old.id or known.newest <= old.newest():
-                known = Copy(old.id, old.newest(), old.pruned())
+                known = old.state()
             return known, old
         # With no copy either, the sinks would take its chunks for new ones.
         with suppress(*_UNREADABLE):
@@ -96,20 +129,22 @@ def _remains(state_dir: Path, copy: Copy | None, stack: ExitStack) -> tuple[Copy
     return known, None
 
 
-def _checkpoints(state_dir: Path, copy: Copy | None, known: Copy, old: Store | None) -> tuple[list[Row], bool]:
-    """Those of the file that has come further, the other's in place of damaged ones, and whether that is all."""
-    readers = [old.sound_checkpoints] if old else []
+def _checkpoints(state_dir: Path, copy: State | None, known: State, old: Store | None) -> tuple[list[_Reader], bool]:
+    """Where to take them from, the best first, and whether that gives them all as they last were."""
+    current: list[_Reader] = [old.checkpoint_rows] if old and known is not copy else []
+    older: list[_Reader] = [old.checkpoint_rows] if old and known is copy else []
     if copy and copy.id == known.id:
-        readers.insert(0 if known is copy else len(readers), partial(copied_checkpoints, state_dir))
-    found: dict[Row, Row] = {}
-    whole = False
-    for read in readers:
-        with suppress(*_UNREADABLE):
-            rows, whole = read()
-            found = {row[:2]: row for row in rows} | found
-        if whole:
-            break
-    return list(found.values()), whole
+        (current if copy.newest >= known.newest else older).append(partial(copied_checkpoints, state_dir))
+    whole = next((read for read in current if _all_sound(read(strict=True))), None)
+    return ([whole], True) if whole else (current + older, False)
+
+
+def _starts(old: Store | None) -> list[int]:
+    """After which chunk to begin the copy; and, should there be no room for that, to keep only what a sink wants."""
+    if old:
+        with suppress(*_UNREADABLE, ValueError):
+            return [0, min(old.cursors().values()).number]
+    return [0] if old else []
 
 
 def rescue(state_dir: Path) -> None:
@@ -118,22 +153,27 @@ def rescue(state_dir: Path) -> None:
         return
     with ExitStack() as stack:
         known, old = _remains(state_dir, copy, stack)
-        checkpoints, whole = _checkpoints(state_dir, copy, known, old)
+        readers, whole = _checkpoints(state_dir, copy, known, old)
         if not whole:
-            fault += ", and checkpoints are lost, so senders may repeat themselves"
+            fault += f", and {_CHECKPOINTS_LOST}"
         with suppress(OSError, ValueError):
-            known = replace(known, newest=max(known.newest, Position(int(mark.read_text()), known.newest.records)))
+            known = known._replace(newest=max(known.newest, Position(int(mark.read_text()), known.newest.records)))
 
         def build(chunks: Iterator[Stored]) -> None:
             shutil.rmtree(scratch, ignore_errors=True)
             scratch.mkdir()
+            checkpoints = chain.from_iterable(_leniently(read(strict=False)) for read in readers)
             with closing(Store(scratch, create=True)) as new:
-                new.restore(known.id, known.pruned, _with_notices(chunks, known, fault), checkpoints)
+                new.restore(known, _with_notices(chunks, known, fault), checkpoints)
 
-        try:
-            build(_readable(old, known.pruned.number, known.newest.number) if old else iter(()))
-        except (sqlite3.Error, OSError) as error:
-            log.error("the old journal's chunks cannot be copied: %s", error, extra=ALWAYS)
+        for after in _starts(old):
+            assert old
+            try:
+                build(_readable(old, after, known))
+                break
+            except (sqlite3.Error, OSError) as error:
+                log.error("the old journal's chunks after %d cannot be copied: %s", after, error, extra=ALWAYS)
+        else:
             build(iter(()))
     aside = set_aside(state_dir / NAME, replacement=scratch / NAME)
     mark.unlink(missing_ok=True)

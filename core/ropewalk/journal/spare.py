@@ -5,41 +5,33 @@ It is written after the journal and not synced, so it may be behind, but is neve
 
 import logging
 import sqlite3
-from collections.abc import Mapping
+from collections.abc import Iterator
 from contextlib import closing, suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 from ropewalk.errors import RopewalkError
-from ropewalk.journal.store import COPIED_TABLES, Checkpoint, Position, Row, Store, checkpoints_in
+from ropewalk.journal import state
+from ropewalk.journal.state import Changes, Row, State
+from ropewalk.journal.store import Store
 from ropewalk.storage import connect, is_damage, transaction
 
 log = logging.getLogger("ropewalk.journal")
 
-_NAME = "checkpoints.db"
+NAME = "checkpoints.db"
 _VERSION = 1
 _FAULTS = (sqlite3.DatabaseError, RopewalkError)
-_PUT = "INSERT OR REPLACE INTO checkpoints VALUES (?, ?, ?, ?, ?, ?)"
 
 
-@dataclass(frozen=True)
-class Copy:
-    id: str
-    newest: Position
-    pruned: Position
-
-
-def read_copy(state_dir: Path) -> Copy | None:
-    if (state_dir / _NAME).exists():
-        with suppress(*_FAULTS), closing(connect(state_dir / _NAME, _VERSION, COPIED_TABLES)) as db:
-            for id, *places in db.execute("SELECT * FROM state").fetchall():
-                return Copy(id, Position(*places[:2]), Position(*places[2:]))
+def read_copy(state_dir: Path) -> State | None:
+    if (state_dir / NAME).exists():
+        with suppress(*_FAULTS), closing(connect(state_dir / NAME, _VERSION, state.TABLES)) as db:
+            return state.read_state(db)
     return None
 
 
-def copied_checkpoints(state_dir: Path) -> tuple[list[Row], bool]:
-    with closing(connect(state_dir / _NAME, _VERSION, COPIED_TABLES)) as db:
-        return checkpoints_in(db)
+def copied_checkpoints(state_dir: Path, *, strict: bool) -> Iterator[Row]:
+    with closing(connect(state_dir / NAME, _VERSION, state.TABLES)) as db:
+        yield from state.checkpoint_rows(db, strict=strict)
 
 
 class Spare:
@@ -47,7 +39,7 @@ class Spare:
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._path = store.path.with_name(_NAME)
+        self._path = store.path.with_name(NAME)
         self._db: sqlite3.Connection | None = None
 
     def close(self) -> None:
@@ -72,46 +64,37 @@ class Spare:
                 if isinstance(error, sqlite3.Error) and not is_damage(error):
                     raise
                 self.close()
-                for path in self._path.parent.glob(f"{_NAME}*"):
-                    path.unlink()
+                for ending in ("", "-wal", "-shm"):
+                    self._path.with_name(NAME + ending).unlink(missing_ok=True)
                 self._copy_all()
         except (sqlite3.Error, OSError) as error:
             self._failed(error)
 
-    def _copy_all(self) -> None:
-        self._db = db = connect(self._path, _VERSION, COPIED_TABLES)
-        db.execute("PRAGMA synchronous = NORMAL")
-        # A journal that cannot be read must not cost the copy that would mend it.
+    def _originals(self) -> Iterator[Row]:
+        """A journal that cannot be read must not cost the copy that would mend it."""
         try:
-            checkpoints = self._store.all_checkpoints()
+            yield self._store.state().row()
+            yield from self._store.checkpoint_rows(strict=True)
         except sqlite3.DatabaseError as error:
-            self._store.note_fault(error)
             raise OSError(f"the journal cannot be read: {error}") from None
+
+    def _copy_all(self) -> None:
+        self._db = db = connect(self._path, _VERSION, state.TABLES)
+        db.execute("PRAGMA synchronous = NORMAL")
+        rows = self._originals()
         with transaction(db):
             db.execute("DELETE FROM state")
             db.execute("DELETE FROM checkpoints")
-            state = (self._store.id, *self._store.newest(), *self._store.pruned())
-            db.execute("INSERT INTO state VALUES (?, ?, ?, ?, ?)", state)
-            db.executemany(_PUT, checkpoints)
+            state.insert(db, "state", [next(rows)])
+            state.add_missing(db, rows)
 
-    def follow(self, newest: Position, changes: Mapping[tuple[str, str], Checkpoint]) -> None:
+    def follow(self, changes: Changes) -> None:
+        """After each commit, and after pruning."""
         if not (db := self._db):
             return
         try:
             with transaction(db):
-                db.execute("UPDATE state SET newest = ?, records = ?", newest)
-                for key, each in changes.items():
-                    if each.value:
-                        db.execute(_PUT, each.row(*key))
-                    else:
-                        db.execute("DELETE FROM checkpoints WHERE source = ? AND key = ?", key)
-        except sqlite3.Error as error:
-            self._failed(error)
-
-    def follow_pruning(self) -> None:
-        pruned = self._store.pruned()
-        try:
-            if self._db:
-                self._db.execute("UPDATE state SET pruned = ?, pruned_records = ?", pruned)
+                state.write_state(db, self._store.state())
+                state.write_checkpoints(db, changes)
         except sqlite3.Error as error:
             self._failed(error)

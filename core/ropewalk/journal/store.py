@@ -7,9 +7,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Self
 
-from ropewalk.chunks import Chunk, Piece, pack
+from ropewalk.chunks import Chunk, Piece
+from ropewalk.journal import state
+from ropewalk.journal.state import Changes, Position, Row, State
 from ropewalk.storage import connect, is_damage, transaction
 
 NAME = "journal.db"
@@ -17,55 +19,14 @@ DAMAGE_MARK = "journal.damaged"
 """Whoever finds the journal corrupt makes this file, and the daemon then starts anew."""
 
 _VERSION = 1
-COPIED_TABLES = """
-CREATE TABLE state (id TEXT NOT NULL, newest INTEGER NOT NULL, records INTEGER NOT NULL,
-                    pruned INTEGER NOT NULL, pruned_records INTEGER NOT NULL);
-CREATE TABLE checkpoints (source TEXT NOT NULL, key TEXT NOT NULL, expires REAL, pin INTEGER, value BLOB NOT NULL,
-                          checksum INTEGER NOT NULL, PRIMARY KEY (source, key));
-CREATE INDEX checkpoints_expiry ON checkpoints (expires) WHERE expires IS NOT NULL;
-"""
-"""What the second copy has too."""
-_SCHEMA = f"""{COPIED_TABLES}
+_SCHEMA = f"""{state.TABLES}
 CREATE TABLE chunks (number INTEGER PRIMARY KEY, received INTEGER NOT NULL, records INTEGER NOT NULL,
                      source TEXT NOT NULL, stream TEXT, mark INTEGER NOT NULL, checksum INTEGER NOT NULL,
                      head BLOB NOT NULL, data BLOB NOT NULL);
 CREATE INDEX chunks_stream ON chunks (source, stream, mark) WHERE stream IS NOT NULL;
 CREATE TABLE cursors (sink TEXT PRIMARY KEY, number INTEGER NOT NULL, records INTEGER NOT NULL);
 """
-_ROWS_PER_INSERT = 64
 _MAX_CHUNKS = 4096
-
-Row = tuple[Any, ...]
-
-
-class Position(NamedTuple):
-    """A place in the journal: a chunk's number, and the count of all records up to and in it."""
-
-    number: int = 0
-    records: int = 0
-
-
-class Checkpoint(NamedTuple):
-    value: bytes | None
-    expires: float | None
-    pin: int | None
-
-    def row(self, source: str, key: str) -> Row:
-        """With the types that SQLite will give back, since the checksum depends on those."""
-        expires = None if self.expires is None else float(self.expires)
-        row = (source, str(key), expires, None if self.pin is None else int(self.pin), self.value)
-        return *row, zlib.crc32(pack(row))
-
-
-def _is_sound(row: Row) -> bool:
-    return bool(zlib.crc32(pack(row[:-1])) == row[-1])
-
-
-def checkpoints_in(db: sqlite3.Connection) -> tuple[list[Row], bool]:
-    """The rows that pass their checksums, and whether those are all."""
-    rows = db.execute("SELECT * FROM checkpoints").fetchall()
-    sound = list(filter(_is_sound, rows))
-    return sound, len(sound) == len(rows)
 
 
 @dataclass(frozen=True)
@@ -81,25 +42,22 @@ class Stored:
         return chunk.piece.reject is not None and not chunk.first_id and chunk.piece.context.get("lost") is True
 
 
-def _row(chunk: Chunk, position: Position, stream: tuple[str | None, int]) -> Row:
-    head, data = chunk.head(), chunk.piece.data
-    checksum = zlib.crc32(data, zlib.crc32(head))
-    return position.number, chunk.received, position.records, chunk.source, *stream, checksum, head, data
+def _row(stored: Stored, head: bytes) -> Row:
+    chunk, (number, records) = stored.chunk, stored.position
+    checksum = zlib.crc32(chunk.piece.data, zlib.crc32(head))
+    return number, chunk.received, records, chunk.source, *stored.stream, checksum, head, chunk.piece.data
 
 
 class Store:
     def __init__(self, state_dir: Path, *, create: bool = False) -> None:
         self.path = state_dir / NAME
-        first = f"INSERT INTO state VALUES ('{uuid.uuid4().hex}', 0, 0, 0, 0);"
+        first = f"INSERT INTO state VALUES {State(uuid.uuid4().hex).row()};"
         self._db = connect(self.path, _VERSION, _SCHEMA + first if create else None)
         try:
-            found = self._db.execute("SELECT id FROM state").fetchone()
-            if not found:
-                raise sqlite3.DatabaseError(f"{NAME} is malformed: it has no id")
+            self.id = self.state().id
         except sqlite3.Error:
             self._db.close()
             raise
-        self.id: str = found[0]
         self._inode = self.path.stat().st_ino
 
     @classmethod
@@ -136,64 +94,48 @@ class Store:
     def close(self) -> None:
         self._db.close()
 
+    def state(self) -> State:
+        with self._watched():
+            return state.read_state(self._db)
+
     def newest(self) -> Position:
-        return Position(*self._db.execute("SELECT newest, records FROM state").fetchone())
+        return self.state().newest
 
     def pruned(self) -> Position:
-        """No chunk up to here is kept for sinks any more."""
-        return Position(*self._db.execute("SELECT pruned, pruned_records FROM state").fetchone())
+        return self.state().pruned
 
-    def commit(
-        self, newest: Position, chunks: Sequence[Chunk], checkpoints: Mapping[tuple[str, str], Checkpoint]
-    ) -> Position:
-        """Numbers the chunks on from `newest`, and stores them and the checkpoints in one synced transaction."""
-        rows, (number, records) = [], newest
-        for chunk in chunks:
+    def commit(self, newest: Position, chunks: Sequence[tuple[Chunk, bytes]], checkpoints: Changes) -> Position:
+        """Stores chunks, each given with its head, and checkpoints in one synced transaction."""
+        rows = []
+        for chunk, head in chunks:
             piece = chunk.piece
-            number, records = number + 1, records + piece.count * piece.is_data
-            rows.append(_row(chunk, Position(number, records), (piece.stream, piece.mark)))
+            newest = Position(newest.number + 1, newest.records + piece.count * piece.is_data)
+            rows.append(_row(Stored(chunk, newest, (piece.stream, piece.mark)), head))
         with transaction(self._db):
-            self._insert("chunks", rows)
-            self._insert("checkpoints", [each.row(*key) for key, each in checkpoints.items() if each.value])
-            gone = [key for key, each in checkpoints.items() if not each.value]
-            self._db.executemany("DELETE FROM checkpoints WHERE source = ? AND key = ?", gone)
-            self._db.execute("UPDATE state SET newest = ?, records = ?", (number, records))
-        return Position(number, records)
+            state.insert(self._db, "chunks", rows)
+            state.write_checkpoints(self._db, checkpoints)
+            state.write_state(self._db, self.state()._replace(newest=newest))
+        return newest
 
-    def restore(self, id: str, pruned: Position, chunks: Iterable[Stored], checkpoints: Sequence[Row]) -> None:
+    def restore(self, known: State, chunks: Iterable[Stored], checkpoints: Iterable[Row]) -> None:
         """Fills a new journal with another's content, of which there is at least one chunk."""
         self._db.execute("PRAGMA synchronous = NORMAL")
         for stored in chunks:
-            self._insert("chunks", [_row(stored.chunk, stored.position, stored.stream)])
-        self._insert("checkpoints", checkpoints)
-        self._db.execute(
-            "UPDATE state SET (id, newest, records, pruned, pruned_records) = (?, ?, ?, ?, ?)",
-            (id, *stored.position, *pruned),
-        )
-
-    def sound_checkpoints(self) -> tuple[list[Row], bool]:
-        return checkpoints_in(self._db)
-
-    def all_checkpoints(self) -> list[Row]:
-        rows, whole = self.sound_checkpoints()
-        if not whole:
-            raise sqlite3.DatabaseError("a checkpoint is malformed")
-        return rows
-
-    def _insert(self, table: str, rows: Sequence[Row]) -> None:
-        # Few statements, since after each one this thread waits for the interpreter lock.
-        for at in range(0, len(rows), _ROWS_PER_INSERT):
-            part = rows[at : at + _ROWS_PER_INSERT]
-            places = ",".join([f"({','.join('?' * len(part[0]))})"] * len(part))
-            self._db.execute(f"INSERT OR REPLACE INTO {table} VALUES {places}", [each for row in part for each in row])
+            state.insert(self._db, "chunks", [_row(stored, stored.chunk.head())])
+        with transaction(self._db):
+            state.add_missing(self._db, checkpoints)
+            state.write_state(self._db, known._replace(newest=stored.position))
 
     def checkpoint(self, source: str, key: str) -> bytes | None:
-        query = "SELECT * FROM checkpoints WHERE source = ? AND key = ?"
         with self._watched():
-            row = self._db.execute(query, (source, key)).fetchone()
-            if row and not _is_sound(row):
-                raise sqlite3.DatabaseError("a checkpoint is malformed")
-        return row[4] if row else None
+            return state.read_checkpoint(self._db, source, key)
+
+    def checkpoint_rows(self, *, strict: bool) -> Iterator[Row]:
+        with self._watched():
+            yield from state.checkpoint_rows(self._db, strict=strict)
+
+    def mend_checkpoints(self, spare: Iterable[Row]) -> int:
+        return state.mend_checkpoints(self._db, spare)
 
     def _stored(self, row: Row) -> Stored:
         number, received, records, source, checksum, head, data, stream, mark = row
@@ -244,7 +186,7 @@ class Store:
     def save_cursors(self, cursors: Mapping[str, Position]) -> None:
         with transaction(self._db):
             self._db.execute("DELETE FROM cursors")
-            self._insert("cursors", [(sink, *position) for sink, position in cursors.items()])
+            state.insert(self._db, "cursors", [(sink, *position) for sink, position in cursors.items()])
 
     def space(self) -> tuple[int, int]:
         """The bytes in use, and the bytes of the file that are free for use again."""
@@ -283,7 +225,33 @@ class Store:
                        SELECT 1 FROM checkpoints WHERE source = chunks.source AND key = stream AND mark >= pin)""",
                 (upto.number,),
             )
-            self._db.execute("UPDATE state SET pruned = ?, pruned_records = ? WHERE pruned < ?", (*upto, upto.number))
+            if upto.number > (now_at := self.state()).pruned.number:
+                state.write_state(self._db, now_at._replace(pruned=upto))
+
+    def drop_pinned(self, size: int) -> None:
+        """Deletes about so many bytes of the oldest chunks that only checkpoints hold."""
+        query = "SELECT number, length(head) + length(data) FROM chunks WHERE number <= ?"
+        last = 0
+        with closing(self._db.execute(query, (self.pruned().number,))) as rows:
+            while size > 0 and (row := rows.fetchone()):
+                last, size = row[0], size - row[1]
+        self._db.execute("DELETE FROM chunks WHERE number <= ?", (last,))
+
+    def thin_checkpoints(self, limit: int) -> tuple[str, int] | None:
+        """If those that expire take more than `limit` bytes, the source with the most loses its oldest quarter.
+
+        Returns that source, and how many it lost.
+        """
+        sizes = self._db.execute(
+            """SELECT total(3 * length(key) + length(value) + 64), source, count(*)
+               FROM checkpoints WHERE expires IS NOT NULL GROUP BY source"""
+        ).fetchall()
+        if sum(size for size, _, _ in sizes) <= limit:
+            return None
+        _, source, count = max(sizes)
+        oldest = "SELECT rowid FROM checkpoints WHERE source = ? AND expires IS NOT NULL ORDER BY expires LIMIT ?"
+        gone = self._db.execute(f"DELETE FROM checkpoints WHERE rowid IN ({oldest})", (source, count // 4 + 1))
+        return source, gone.rowcount
 
     def shrink(self) -> None:
         """Gives some free pages back to the file system."""

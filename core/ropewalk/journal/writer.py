@@ -16,18 +16,22 @@ from ropewalk.chunks import Chunk
 from ropewalk.clock import Backoff, Clock
 from ropewalk.journal.rescue import rescue
 from ropewalk.journal.spare import Spare
-from ropewalk.journal.store import Checkpoint, Position, Store, StoreError
+from ropewalk.journal.state import Changes, Checkpoint, Position
+from ropewalk.journal.store import Store, StoreError
 from ropewalk.options import Duration, Options, Size
 
 log = logging.getLogger("ropewalk.journal")
 
 _MAX_QUEUE = 8 << 20
-_HEAD = 2048
-"""About the most that a chunk takes beside its data."""
+_ROW = 1024
+"""About what a chunk or a checkpoint takes in memory, beside its bytes."""
+_MAY_BE_PINNED = 1 << 30
+"""However small `max_size` is."""
 _PRUNE_STEP = 32 << 20
 _SWEEP_EVERY = 60
 
 # Shares of `max_size`.
+_CHECKPOINTS = 0.5
 _PRUNE_EARLY = 0.6
 _WARN = 0.7
 _RESUME = 0.85
@@ -53,7 +57,8 @@ class Need:
 
 @dataclass
 class _Group:
-    chunks: list[Chunk] = field(default_factory=list)
+    chunks: list[tuple[Chunk, bytes]] = field(default_factory=list)
+    """Each with its head."""
     checkpoints: dict[tuple[str, str], Checkpoint] = field(default_factory=dict)
     size: int = 0
     durable: Event = field(default_factory=Event)
@@ -116,11 +121,13 @@ class Journal:
             self._copy.close()
         self.reader.close()
 
-    def append(self, chunks: list[Chunk], checkpoints: Mapping[tuple[str, str], Checkpoint]) -> Event:
+    def append(self, chunks: list[Chunk], checkpoints: Changes) -> Event:
         """Queues them as one unit. The event is set when they, and all queued before, are durable."""
-        self._open.chunks += chunks
+        packed = [(chunk, chunk.head()) for chunk in chunks]
+        self._open.chunks += packed
         self._open.checkpoints.update(checkpoints)
-        self._open.size += sum(len(chunk.piece.data) + _HEAD for chunk in chunks)
+        self._open.size += sum(len(chunk.piece.data) + len(head) + _ROW for chunk, head in packed)
+        self._open.size += sum(len(each.value or b"") + _ROW for each in checkpoints.values())
         if self._open:
             self._wake.set()
             return self._open.durable
@@ -214,7 +221,7 @@ class Journal:
 
         def commit() -> None:
             self.newest = self._store.commit(newest, group.chunks, group.checkpoints)
-            self._copy.follow(self.newest, group.checkpoints)
+            self._copy.follow(group.checkpoints)
 
         if fault := self._in_thread(commit):
             self.newest = newest
@@ -250,13 +257,15 @@ class Journal:
             before = 1 << 62 if self._short() else int(1000 * (now - self.options.keep))
             if self._store.prune(limits or [(0, 0)], before, min(_PRUNE_STEP, self.options.max_size // 10)):
                 self._tidy_at = 0
-                self._copy.follow_pruning()
+                self._copy.follow({})
             if sweep:
                 self._copy.renew(now)
             if sweep or self.full:
                 self._store.sweep(self._store.pruned(), now)
             if sweep or self.full or not self._tidy_at:
-                self._pinned = self._store.pinned()
+                self._bound_pinned()
+            if (sweep or self.full) and self._short():
+                self._bound_checkpoints(now)
             cursors = {name: need.cursor for name, need in needs.items()}
             if cursors != self._saved_cursors:
                 self._store.save_cursors(cursors)
@@ -270,6 +279,20 @@ class Journal:
             log.warning("cannot prune the journal: %s", fault)
         if self._store.needs_rescue():
             self.on_damage()
+
+    def _bound_pinned(self) -> None:
+        self._pinned = self._store.pinned()
+        if (excess := self._pinned - max(self.options.max_size, _MAY_BE_PINNED)) > 0:
+            log.error("sources keep more than journal.max_size to know resends by; the oldest goes, and may come twice")
+            self._store.drop_pinned(excess)
+            self._pinned = self._store.pinned()
+
+    def _bound_checkpoints(self, now: float) -> None:
+        """Pruning does not free them, so one peer could stop every source with its own."""
+        if thinned := self._store.thin_checkpoints(int(_CHECKPOINTS * self.options.max_size)):
+            log.error("checkpoints take half of journal.max_size; source %s forgets its oldest %d", *thinned)
+            self._copy.close()
+            self._copy.renew(now)
 
     def _judge_room(self) -> None:
         share = self.used / self.options.max_size

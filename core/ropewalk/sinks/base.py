@@ -20,7 +20,7 @@ class SinkOptions(BaseOptions):
     max_lag: Period | None = None
     """The journal stops holding chunks for this sink once they are this old. What it misses is counted."""
     stall_timeout: Period = 600
-    """A worker that spends longer on one write is started again."""
+    """A worker that spends longer on opening the sink, or on one write, is started again, and gets twice as long."""
     drop_columns: Many[str] = ()
     """Patterns for columns that it does not get, as `COLUMN` or `TABLE.COLUMN`. Raw bytes then go too."""
     identities: Literal["keep", "hash", "drop"] = "keep"

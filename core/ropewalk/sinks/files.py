@@ -4,7 +4,6 @@ Files grow in a hidden folder. To roll, they are synced, a manifest is written w
 and then they are renamed. A start finishes the renames of the last manifest, and deletes whatever else is hidden.
 """
 
-import json
 import os
 import shutil
 import sys
@@ -16,11 +15,10 @@ from typing import BinaryIO, ClassVar
 
 import pyarrow as pa
 
-from ropewalk.errors import RopewalkError
 from ropewalk.options import Location, Period, Size
 from ropewalk.sinks.base import Sink, SinkOptions
 from ropewalk.sinks.columns import admit_table
-from ropewalk.storage import sync_folder, write_atomically
+from ropewalk.storage import sealed, sync_folder, unsealed, write_atomically
 from ropewalk.tables import Batch
 
 _VERSION = 1
@@ -84,9 +82,9 @@ class FileSink(Sink):
         self._manifest = self.options.path / f".ropewalk-{owner}.json"
         self._hidden = self.options.path / f".ropewalk-{owner}"
         if self._manifest.exists():
-            manifest = json.loads(self._manifest.read_bytes())
-            if manifest["version"] > _VERSION:
-                raise RopewalkError(f"{self._manifest} has format {manifest['version']}, from a later ropewalk")
+            # The core knows what to do about a cursor that it cannot read.
+            manifest = unsealed(self._manifest.read_bytes(), _VERSION, self._manifest)
+            manifest = manifest or {"cursor": "damaged", "files": {}}
             self._publish(manifest["files"])
             self._cursor = manifest["cursor"]
         if self._hidden.exists():
@@ -134,8 +132,7 @@ class FileSink(Sink):
             files[path.name] = str(Path(folder, f"{stamp}-{path.name[:12]}{self.suffix}"))
         sync_folder(self._hidden)
         if self.context.journal:
-            manifest = {"version": _VERSION, "cursor": self._cursor, "files": files}
-            write_atomically(self._manifest, json.dumps(manifest).encode())
+            write_atomically(self._manifest, sealed(_VERSION, {"cursor": self._cursor, "files": files}).encode())
         self._publish(files)
         self._writers, self._since = {}, None
 

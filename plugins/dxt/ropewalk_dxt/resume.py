@@ -18,6 +18,8 @@ _LOOK_BACK = 86400
 _LEAP = 3600
 _LONGEST_PIN = 7 * 86400
 _FAST_CLOCK_RUN = 1000
+_REMEMBER = 400 * 86400
+"""A link that is silent for longer is forgotten, with the chunks that it pins."""
 
 
 def hashes_of(records: Records) -> Ints:
@@ -151,7 +153,7 @@ class Resumption:
         """To be called just before the pieces are appended."""
         self._pin = max(self._pin, int(self._certain - 2 * self._feeder.overlap))
         checkpoint = _UNSEEN | {"newest": self._newest, "certain": self._certain, "pin": self._pin}
-        self._context.memory.put(self._stream, checkpoint, pin=self._pin)
+        self._context.memory.put(self._stream, checkpoint, keep=_REMEMBER, pin=self._pin)
 
     def close(self) -> None:
         if self._held:

@@ -21,7 +21,8 @@ from ropewalk_ipdr.messages import (
     message,
 )
 from ropewalk_ipdr.options import CollectorOptions, IpdrOptions
-from ropewalk_ipdr.stream import Session, StreamFramer, Violation
+from ropewalk_ipdr.sessions import Session
+from ropewalk_ipdr.stream import StreamFramer, Violation
 from ropewalk_ipdr.templates import Template
 
 VENDOR = "ropewalk"

@@ -1,6 +1,5 @@
 """Follows an exporter's messages: templates, sessions, and DATA without its duplicates. It never answers."""
 
-import uuid
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -27,14 +26,12 @@ from ropewalk_ipdr.messages import (
 )
 from ropewalk_ipdr.options import IpdrOptions
 from ropewalk_ipdr.sequences import Progress
-from ropewalk_ipdr.templates import MAX_TEMPLATES, Template, with_tables
+from ropewalk_ipdr.sessions import MAX_CONNECTION_BYTES, MAX_SESSION_BYTES, Config, Session
+from ropewalk_ipdr.templates import Template, with_tables
 from ropewalk_ipdr.wire import Malformed, Reader
 
-MAX_CONFIGS = 16
-"""Template sets kept for each session."""
-MAX_TEMPLATE_BYTES = 4 << 20
-"""The most that one session's sets may take together, roughly; the oldest go first."""
-
+_MAX_REPEATED = 32 << 20
+"""Bytes of templates in the pieces of one read. Each piece has its own, and a few bytes of DATA can start one."""
 _TEMPLATE_MESSAGES = (Id.TEMPLATE_DATA, Id.MODIFY_TEMPLATE_RESPONSE, Id.GET_TEMPLATES_RESPONSE)
 _IDS = set(Id)
 
@@ -45,21 +42,6 @@ class Violation(Exception):
     def __init__(self, code: Error, text: str) -> None:
         super().__init__(text)
         self.code = code
-
-
-@dataclass
-class Session:
-    id: int
-    configs: dict[int | None, dict[int, Template]]
-    """By configuration id, oldest first."""
-    start: SessionStart | None = None
-    document: str = ""
-    """The key of the document's checkpoint."""
-    active: bool = False
-    fault: str | None = None
-    """Why its DATA is refused until it starts again."""
-    era: int = 0
-    """Changes whenever the numbers may have started again."""
 
 
 @dataclass
@@ -86,6 +68,9 @@ class StreamFramer(Framer):
         """Why nothing further is read."""
         self._remember = remember
         self._pieces: list[Piece] = []
+        self._unsaved: set[int] = set()
+        """The sessions whose templates have come in this read."""
+        self._repeated = 0
 
     # What a collector adds.
 
@@ -107,7 +92,7 @@ class StreamFramer(Framer):
         buffer, at, fault = self.buffer, 0, None
         runs: list[_Run] = []
         sizes: list[int] = []
-        key, following = None, -1
+        key, following, self._repeated = None, -1, 0
         head = DATA_HEAD[self.dialect]
         largest, last = self.origin.max_frame, len(buffer) - HEADER.size
         while at <= last and not self.closed:
@@ -126,14 +111,19 @@ class StreamFramer(Framer):
                 sizes.append(size)
                 following = sequence + 1
             else:
-                self._take_data(runs)
-                runs, key = [], None
+                key = None
+                if id != Id.KEEP_ALIVE:
+                    self._take_data(runs)
+                    runs = []
                 if not self.closed:
                     self._take_control(id, session, at, size)
                 head = DATA_HEAD[self.dialect]
             at += size
         self._take_data(runs)
         self.take(at)
+        while self._unsaved:
+            id = self._unsaved.pop()
+            self.origin.memory.put(self._templates_key(id), self.sessions[id].stored(), keep=self._remember)
         yield from self.take_pieces()
         if fault:
             raise Corrupt(fault)
@@ -147,10 +137,13 @@ class StreamFramer(Framer):
 
     def session(self, id: int) -> Session:
         if id not in self.sessions:
-            stored = self.origin.memory.get(self._templates_key(id)) or {"configs": []}
-            configs = {config: {each[0]: Template.restore(each) for each in set} for config, set in stored["configs"]}
-            self.sessions[id] = Session(id, configs)
+            self.sessions[id] = session = Session(id)
+            if stored := self.origin.memory.get(self._templates_key(id)):
+                session.restore(stored, self._room_for(session))
         return self.sessions[id]
+
+    def _room_for(self, session: Session) -> int:
+        return MAX_CONNECTION_BYTES - sum(each.size for each in self.sessions.values() if each is not session)
 
     def _templates_key(self, session: int) -> str:
         return f"templates {self.exporter} {session}"
@@ -212,27 +205,23 @@ class StreamFramer(Framer):
         return TemplateSet.read(id, body, self.dialect)
 
     def _take_templates(self, session: Session, announced: TemplateSet) -> TemplateSet:
-        configs = session.configs
-        known = configs.pop(announced.config, {})
-        new = {each.id: each for each in with_tables(announced.templates)}
-        for template in new.values():
-            if known.get(template.id) != template:
-                self.note(
-                    tables.TEMPLATE,
-                    session.id,
-                    config_id=announced.config,
-                    template_id=template.id,
-                    schema_name=template.schema,
-                    type_name=template.type_name,
-                    table_name=template.table,
-                    fields=[each._asdict() for each in template.fields],
-                )
-        # A message may bring only the templates that changed, under the same configuration id.
-        configs[announced.config] = known | new if len(known | new) <= MAX_TEMPLATES else new
-        while len(configs) > MAX_CONFIGS or (len(configs) > 1 and len(repr(configs)) > MAX_TEMPLATE_BYTES):
-            del configs[next(iter(configs))]
-        stored = {"version": 1, "configs": [(config, list(set.values())) for config, set in configs.items()]}
-        self.origin.memory.put(self._templates_key(session.id), stored, keep=self._remember)
+        new, known = Config(with_tables(announced.templates)), session.configs.get(announced.config) or Config(())
+        changed = [each for each in new.values() if known.get(each.id) != each]
+        if not session.learn(announced.config, new, self._room_for(session)):
+            limits = f"{MAX_SESSION_BYTES >> 20} MiB in a session, or {MAX_CONNECTION_BYTES >> 20} MiB in a connection"
+            raise Violation(Error.DECODE_ERROR, f"its templates are beyond the limit of {limits}")
+        self._unsaved.add(session.id)
+        for template in changed:
+            self.note(
+                tables.TEMPLATE,
+                session.id,
+                config_id=announced.config,
+                template_id=template.id,
+                schema_name=template.schema,
+                type_name=template.type_name,
+                table_name=template.table,
+                fields=[each._asdict() for each in template.fields],
+            )
         return announced
 
     def _progress(self, session: Session) -> Progress:
@@ -274,7 +263,7 @@ class StreamFramer(Framer):
     def _note_session(self, session: Session, **row: Any) -> None:
         vendor = self.greeting.vendor if self.greeting else None
         self.note(
-            tables.SESSION, session.id, ipdr_document=_document_id(session), vendor=vendor, dialect=self.dialect, **row
+            tables.SESSION, session.id, ipdr_document=session.document_id, vendor=vendor, dialect=self.dialect, **row
         )
 
     # DATA.
@@ -285,7 +274,10 @@ class StreamFramer(Framer):
             raise Violation(Error.INVALID_FOR_STATE, session.fault)
         if not session.active:
             raise Violation(Error.INVALID_FOR_STATE, f"DATA came in session {session.id}, which is not started")
-        template = session.configs.get(run.config, session.configs.get(None, {})).get(run.template)
+        if self._repeated > _MAX_REPEATED:
+            text = f"the records of one read need more than {_MAX_REPEATED >> 20} MiB of templates, which is the limit"
+            raise Violation(Error.DECODE_ERROR, text)
+        template = session.template(run.config, run.template)
         if template is None:
             text = f"session {session.id} has no template {run.template} in configuration {run.config}"
             raise Violation(Error.DECODE_ERROR, text)
@@ -312,12 +304,13 @@ class StreamFramer(Framer):
             key = (run.session, run.config, run.template, progress.edition)
             kept[key] += fresh
             if key not in contexts:
+                self._repeated += template.size
                 contexts[key] = {
                     "dialect": self.dialect,
                     "template": template,
                     "exporter": self.exporter,
                     "session": session.id,
-                    "document": _document_id(session),
+                    "document": session.document_id,
                     "identity": fingerprint(f"{session.document} {progress.edition}", 20),
                 }
             self.took(session, run.config, run.first + len(run.sizes) - 1)
@@ -340,7 +333,7 @@ class StreamFramer(Framer):
             self.note(
                 tables.GAP,
                 session.id,
-                ipdr_document=_document_id(session),
+                ipdr_document=session.document_id,
                 first_sequence=expected,
                 last_sequence=run.first - 1,
                 missing=run.first - expected,
@@ -363,7 +356,3 @@ class StreamFramer(Framer):
             shifts = np.array([at for at, _ in parts]) - packed[counts.cumsum() - counts]
             offsets = self.offset + packed + np.repeat(shifts, counts)
         return Piece(data, sizes, offset=self.offset + parts[0][0], offsets=offsets, **rest)
-
-
-def _document_id(session: Session) -> str | None:
-    return str(uuid.UUID(bytes=session.start.document)) if session.start else None

@@ -10,6 +10,7 @@ from ropewalk_ipdr.tables import OWN_TABLES
 MAX_TEMPLATES = 256
 MAX_FIELDS = 1500
 MAX_DEPTH = 8
+_OVERHEAD = 16
 
 ARRAY = 0x40000000
 STRUCTURE = 0x80000000
@@ -25,6 +26,10 @@ class Descriptor(NamedTuple):
     @property
     def local_name(self) -> str:
         return local_name(self.name)
+
+    @property
+    def size(self) -> int:
+        return len(self.name) + _OVERHEAD + sum(each.size for each in self.members)
 
     @classmethod
     def restore(cls, stored: Any) -> Self:
@@ -46,6 +51,11 @@ class Template(NamedTuple):
         if self.type_name:
             return local_name(self.type_name)
         return re.sub(r"(?i)\.xsd$", "", local_name(self.schema).rpartition("/")[2]) or f"template {self.id}"
+
+    @property
+    def size(self) -> int:
+        """About its bytes, on the wire or in a chunk."""
+        return len(self.schema) + len(self.type_name) + _OVERHEAD + sum(each.size for each in self.fields)
 
     @classmethod
     def restore(cls, stored: Any) -> Self:

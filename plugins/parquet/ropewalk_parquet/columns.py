@@ -1,20 +1,23 @@
 """Gives each column of a table one type in all its files, so that readers can join them by name."""
 
 import fcntl
-import json
+import logging
 from pathlib import Path
 
 import pyarrow as pa
 
 from ropewalk.api import (
     ColumnMap,
-    RopewalkError,
     family,
     fingerprint,
     plain_column,
+    sealed,
+    unsealed,
     with_wild_times_apart,
     write_atomically,
 )
+
+log = logging.getLogger("ropewalk.sink.parquet")
 
 _VERSION = 1
 
@@ -40,10 +43,10 @@ class Columns:
         self._read()
 
     def _read(self) -> None:
-        kept = json.loads(self._path.read_bytes()) if self._path.exists() else {}
-        if kept.get("version", _VERSION) > _VERSION:
-            raise RopewalkError(f"{self._path} has format {kept['version']}, from a later ropewalk")
-        self._known = kept.get("columns", [])
+        kept = unsealed(self._path.read_bytes(), _VERSION, self._path) if self._path.exists() else {"columns": []}
+        if kept is None:
+            log.error("%s is damaged and begun anew, so a column's type may differ among files", self._path)
+        self._known = kept["columns"] if kept else []
         self._map = ColumnMap(self._known, kind=_kind)
 
     def _add(self, schema: pa.Schema) -> None:
@@ -53,7 +56,7 @@ class Columns:
             fcntl.flock(lock, fcntl.LOCK_EX)
             self._read()
             self._known += self._map.added(schema)
-            write_atomically(self._path, json.dumps({"version": _VERSION, "columns": self._known}).encode())
+            write_atomically(self._path, sealed(_VERSION, {"columns": self._known}).encode())
 
     def stored(self, rows: pa.RecordBatch) -> pa.RecordBatch:
         rows = with_wild_times_apart(rows)
