@@ -120,3 +120,12 @@ def memory_of(pid, figure):
     """In MB. VmHWM is the peak of what is resident."""
     lines = Path(f"/proc/{pid}/status").read_text().splitlines()
     return next((int(line.split()[1]) * 1024 / 1e6 for line in lines if line.startswith(figure)), 0)
+
+
+def processes(box):
+    status = box.status()
+    return [status["pid"], *(sink["pid"] for sink in status["sinks"].values())]
+
+
+def peak_memory(box):
+    return sum(memory_of(pid, "VmHWM") for pid in processes(box))

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tabulate import tabulate
 
-from measure import bare_copy, bare_insert, best_cpu_seconds, running, through, to_arrow
+from measure import bare_copy, bare_insert, best_cpu_seconds, peak_memory, running, through, to_arrow
 from servers import POSTGRES_FOLDERS, Postgres
 
 
@@ -29,16 +29,19 @@ def to_journal(case):
         return through(case, box)
 
 
-def to_sqlite(case):
+def to_sqlite(case, peaks):
     with running(case, {"db": {"type": "sqlite"}}) as box:
         journalled, stored = through(case, box)
+        peaks.append(peak_memory(box))
         box.stop()
         return journalled, stored, bare_insert(box.state_dir / "records.db")
 
 
-def to_parquet(case):
+def to_parquet(case, peaks):
     with running(case, {"lake": {"type": "parquet", "path": "lake", "roll_age": "500ms"}}) as box:
-        return through(case, box)
+        seconds = through(case, box)
+        peaks.append(peak_memory(box))
+        return seconds
 
 
 def to_postgres(case, server):
@@ -57,23 +60,23 @@ def decoding(case):
 
 
 def measured(kind, scale, steps, runs):
-    case = kind(scale)
+    case, peaks = kind(scale), []
     row, rate = {"format": case.name, "records": f"{case.count:,}"}, case.rate
     if "decode" in steps:
         row |= decoding(kind(scale / 4))
     if "journal" in steps:
         row["journal"] = rate(best_of(runs, lambda: to_journal(case))[0])
     if "sqlite" in steps:
-        journalled, stored, bare = best_of(runs, lambda: to_sqlite(case))
+        journalled, stored, bare = best_of(runs, lambda: to_sqlite(case, peaks))
         row |= {"with a sink": rate(journalled), "bare insert": rate(bare), "to SQLite": rate(stored)}
         row["/ bare"] = f"{bare / stored:.2f}"
     if "parquet" in steps:
-        row["to Parquet"] = rate(best_of(runs, lambda: to_parquet(case))[1])
+        row["to Parquet"] = rate(best_of(runs, lambda: to_parquet(case, peaks))[1])
     if "postgres" in steps:
         with Postgres(max(POSTGRES_FOLDERS) / "initdb") as server:
             stored, bare = best_of(runs, lambda: to_postgres(case, server))
         row |= {"bare COPY": rate(bare), "to PostgreSQL": rate(stored), "/ COPY": f"{bare / stored:.2f}"}
-    return row
+    return row | ({"MB": f"{max(peaks):.0f}"} if peaks else {})
 
 
 def main():

@@ -16,17 +16,12 @@ from pathlib import Path
 import numpy as np
 
 from case_ebm import Ebm
-from measure import memory_of, running
+from measure import peak_memory, processes, running
 from ropewalk.journal.state import Position, read_state, write_state
 from ropewalk.testing.daemon import COMMAND
 
 SINKS = {"db": {"type": "sqlite"}}
 _SLICE = 500
-
-
-def processes(box):
-    status = box.status()
-    return [status["pid"], status["sinks"]["db"]["pid"]]
 
 
 def cpu_seconds(pids):
@@ -41,7 +36,7 @@ def figures(box, records, work):
     cpu, began = cpu_seconds(pids), time.perf_counter()
     work()
     seconds, cpu = time.perf_counter() - began, cpu_seconds(pids) - cpu
-    peak = sum(memory_of(pid, "VmHWM") for pid in pids)
+    peak = peak_memory(box)
     return (
         records / seconds,
         f"{1e6 * seconds / records:.1f} µs a record ({1e6 * cpu / records:.1f} of CPU), {peak:.0f} MB",

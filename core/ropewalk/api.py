@@ -45,7 +45,7 @@ from ropewalk.sinks.columns import ColumnMap, admit_table, family
 from ropewalk.sinks.files import FileOptions, FileSink, FileWriter
 from ropewalk.sinks.jsontext import json_column, json_lines, json_text
 from ropewalk.sinks.textfiles import TextOptions, TextSink
-from ropewalk.sinks.values import csv_lines, json_rows, plain_column, sql_values, with_wild_times_apart
+from ropewalk.sinks.values import csv_lines, json_rows, plain_column, sql_column, sql_values, with_wild_times_apart
 from ropewalk.sources import Source, SourceContext
 from ropewalk.stats import Stats
 from ropewalk.steps import Lane, Row, Step
@@ -173,6 +173,7 @@ __all__ = [
     "safe_name",
     "sealed",
     "set_aside",
+    "sql_column",
     "sql_values",
     "sync_folder",
     "to_bytes",

@@ -16,17 +16,22 @@ from typing import Any
 
 from ropewalk.errors import RopewalkError
 
-_SQLITE_CONFIG_MEMSTATUS = 9
+_SQLITE_CONFIG_MULTITHREAD, _SQLITE_CONFIG_MEMSTATUS = 2, 9
 _IMPLAUSIBLE = 1000
 """A version from here on is damage, and no later release's."""
 
 
-def stop_counting_memory() -> None:
-    """SQLite counts its memory under a lock, which doubles the cost of binding a text. No database may be open."""
+def spare_sqlite_its_locks() -> None:
+    """Call it before any database is open. Afterwards, no connection may be used by two threads at once.
+
+    SQLite locks the connection for each value that is bound, and its count of memory for each text. That is half of
+    what binding costs.
+    """
     with suppress(OSError, AttributeError):  # A Python that has SQLite built in may hide its functions.
         library = ctypes.CDLL(getattr(sys.modules["_sqlite3"], "__file__", None))
         shut_down, configure, start = library.sqlite3_shutdown, library.sqlite3_config, library.sqlite3_initialize
         shut_down()
+        configure(_SQLITE_CONFIG_MULTITHREAD)
         configure(_SQLITE_CONFIG_MEMSTATUS, 0)
         start()
 

@@ -83,6 +83,16 @@ def test_small_integers_and_nulls_keep_their_types(path, count):
     ]
 
 
+@pytest.mark.parametrize("distinct", [2, 3000])
+@pytest.mark.parametrize("nulls", ["mask", "encode"])
+def test_coded_columns_with_few_or_many_values(path, distinct, nulls):
+    numbers = [None if at % 7 == 0 else at % distinct - 1 for at in range(3000)]
+    columns = {"n": numbers, "t": [(each and str(each)) or None for each in numbers]}
+    columns["b"] = [each and each.encode() for each in columns["t"]]
+    opened(path).write([batch(**{name: pa.array(own).dictionary_encode(nulls) for name, own in columns.items()})], "1")
+    assert query(path, "SELECT * FROM t") == list(zip(*columns.values(), strict=True))
+
+
 def test_a_new_field_adds_a_column_and_a_changed_type_a_second(path):
     for columns in [{"a": [1]}, {"a": [2], "b": [3]}, {"a": ["x"]}, {"a": pa.array([4], pa.int8()), "a_text": ["y"]}]:
         with closing(opened(path)) as sink:

@@ -27,7 +27,7 @@ from ropewalk.sinks.base import Sink, SinkContext
 from ropewalk.sinks.privacy import Privacy
 from ropewalk.storage import is_damage, set_aside
 
-MAX_BATCH = 3 << 20
+MAX_BATCH = 4 << 20
 """Raw bytes in one write."""
 
 

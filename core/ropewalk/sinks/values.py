@@ -20,12 +20,21 @@ def json_rows(rows: pa.RecordBatch) -> list[dict[str, Any]]:
     return list(map(json.loads, json_objects(zip(rows.schema, rows.columns, strict=True), len(rows)).to_pylist()))
 
 
-def sql_values(field: pa.Field, array: pa.Array) -> Objects:
-    """Values for SQLite. Times have one width, lists are JSON text, and integers above 2^63-1 are digits."""
+def sql_column(field: pa.Field, array: pa.Array) -> pa.Array:
+    """As near to `sql_values` as Arrow can bring it."""
     type = array.type
     if pa.types.is_nested(type):
-        array = arrays.with_nulls(json_column(field, array), arrays.is_valid(array))
-    values = scalar_values(field, array.cast(pa.int8()) if pa.types.is_boolean(type) else array, fixed_width=True)
+        return arrays.with_nulls(json_column(field, array), arrays.is_valid(array))
+    if pa.types.is_timestamp(type):
+        texts, places, wild = time_column(field, array, fixed_width=True)
+        return array if wild.any() else pa.DictionaryArray.from_arrays(places, texts, safe=False)
+    return array.cast(pa.int8()) if pa.types.is_boolean(type) else array
+
+
+def sql_values(field: pa.Field, array: pa.Array) -> Objects:
+    """Values for SQLite. Times have one width, lists are JSON text, and integers above 2^63-1 are digits."""
+    array = sql_column(field, array)
+    type, values = array.type, scalar_values(field, array, fixed_width=True)
     if pa.types.is_uint64(type) or (pa.types.is_timestamp(type) and note_of(field, "unsigned")):
         for at in np.flatnonzero(arrays.numbers_of(array) < 0):
             values[at] = str(values[at])
