@@ -117,6 +117,15 @@ def test_ipdr_keep_alives_do_not_repeat_a_template():
     assert (done.returncode, done.stdout.count(b'"table":"ipdr_usage"')) == (0, 2000), done.stderr
 
 
+def test_ipdr_old_template_sets_make_room_for_another_session():
+    old = (Wire(session=id).templates(WIDE[:14], config=config) for id in range(2, 8) for config in range(16))
+    wire = Wire()
+    done = capped(
+        "decode", "ipdr", input=wire.connect() + b"".join(old) + wide() + wire.start() + wire.data(0, bytes(4))
+    )
+    assert (done.returncode, done.stdout.count(b'"table":"ipdr_usage"')) == (0, 1), done.stderr
+
+
 def test_one_peer_cannot_fill_the_journal_with_checkpoints(appliance):
     box = appliance(["ipdr"], {"cmts": {"type": "ipdr", "listen": 0}}, journal={"max_size": "1MiB"}).start()
     starts = b"".join(Wire().start(dropped=1, document=(1 + at).to_bytes(16)) for at in range(6000))

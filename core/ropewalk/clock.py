@@ -7,6 +7,8 @@ from collections.abc import Callable
 import gevent
 from gevent.event import Event
 
+_LONGEST_JUMP = 3600
+
 
 class Clock:
     """The real clock. Every timer in the core runs on `call_later`."""
@@ -40,6 +42,17 @@ class Clock:
 
     def sleep(self, seconds: float) -> None:
         self.wait(Event(), seconds)
+
+
+class WaryClock:
+    """The time for letting old things go. A clock that jumps far ahead must not make everything old at once."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._epoch = clock.time() - clock.monotonic()
+
+    def time(self) -> float:
+        return min(self._clock.time(), self._epoch + self._clock.monotonic() + _LONGEST_JUMP)
 
 
 class Backoff:

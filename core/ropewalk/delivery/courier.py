@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ropewalk.chunks import Chunk, Piece
+from ropewalk.clock import Clock, WaryClock
 from ropewalk.config.model import Config
 from ropewalk.decoding import Decoded, Decoder, TableFilter
 from ropewalk.delivery.blame import Blame
@@ -61,7 +62,7 @@ class Courier:
         self._sink: Sink | None = None
         self._cursor = self._durable = Cursor(self._store.id, 0, 0)
         self._tally = Tally()
-        self._expire_at = 0.0
+        self._expire_at, self._wary = 0.0, WaryClock(Clock())
         self._blame = blame or Blame(name)
 
     def work(self, *, requests_only: bool = False) -> bool:
@@ -160,7 +161,7 @@ class Courier:
         if time.monotonic() >= self._expire_at:
             self._expire_at = time.monotonic() + 60
             limits = self._config.settings.rejects
-            if count := self._holds.expire(time.time() - limits.keep, limits.max_size):
+            if count := self._holds.expire(self._wary.time() - limits.keep, limits.max_size):
                 self._log.warning("%d rejects are beyond rejects.keep or max_size, and cannot be replayed now", count)
                 self._tally.counters["expired_rejects"] += count
                 self._tell()

@@ -90,8 +90,9 @@ class Holds:
             self._db.execute(
                 """INSERT INTO held SELECT id, number, since, count, positions, checksum, head, data
                    FROM planned WHERE step <= ? ORDER BY rowid
-                   ON CONFLICT (id) DO UPDATE SET (count, positions, checksum, head, data)
-                       = (excluded.count, excluded.positions, excluded.checksum, excluded.head, excluded.data)""",
+                   ON CONFLICT (id) DO UPDATE SET (number, count, positions, checksum, head, data)
+                       = (excluded.number, excluded.count, excluded.positions,
+                          excluded.checksum, excluded.head, excluded.data)""",
                 (step,),
             )
             self._db.execute("DELETE FROM held WHERE id IN (SELECT id FROM planned) AND count = 0")

@@ -139,12 +139,10 @@ def _checkpoints(state_dir: Path, copy: State | None, known: State, old: Store |
     return ([whole], True) if whole else (current + older, False)
 
 
-def _starts(old: Store | None) -> list[int]:
-    """After which chunk to begin the copy; and, should there be no room for that, to keep only what a sink wants."""
-    if old:
-        with suppress(*_UNREADABLE, ValueError):
-            return [0, min(old.cursors().values()).number]
-    return [0] if old else []
+def _cursors(old: Store | None) -> dict[str, Position]:
+    with suppress(*_UNREADABLE):
+        return old.cursors() if old else {}
+    return {}
 
 
 def rescue(state_dir: Path) -> None:
@@ -153,6 +151,7 @@ def rescue(state_dir: Path) -> None:
         return
     with ExitStack() as stack:
         known, old = _remains(state_dir, copy, stack)
+        cursors = _cursors(old)
         readers, whole = _checkpoints(state_dir, copy, known, old)
         if not whole:
             fault += f", and {_CHECKPOINTS_LOST}"
@@ -165,8 +164,10 @@ def rescue(state_dir: Path) -> None:
             checkpoints = chain.from_iterable(_leniently(read(strict=False)) for read in readers)
             with closing(Store(scratch, create=True)) as new:
                 new.restore(known, _with_notices(chunks, known, fault), checkpoints)
+                new.save_cursors(cursors)
 
-        for after in _starts(old):
+        # With no room for them all, those that a sink waits for may still fit.
+        for after in [0, *sorted(each.number for each in cursors.values())[:1]] if old else ():
             assert old
             try:
                 build(_readable(old, after, known))

@@ -181,7 +181,10 @@ class Store:
 
     def cursors(self) -> dict[str, Position]:
         """Where each sink was last seen. The sinks' own cursors may be further on."""
-        return {sink: Position(*position) for sink, *position in self._db.execute("SELECT * FROM cursors")}
+        rows = self._db.execute(
+            "SELECT * FROM cursors WHERE typeof(number) = 'integer' AND typeof(records) = 'integer'"
+        )
+        return {sink: Position(*position) for sink, *position in rows}
 
     def save_cursors(self, cursors: Mapping[str, Position]) -> None:
         with transaction(self._db):

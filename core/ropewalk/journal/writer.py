@@ -13,7 +13,7 @@ from gevent.threadpool import ThreadPool
 from pydantic import Field
 
 from ropewalk.chunks import Chunk
-from ropewalk.clock import Backoff, Clock
+from ropewalk.clock import Backoff, Clock, WaryClock
 from ropewalk.journal.rescue import rescue
 from ropewalk.journal.spare import Spare
 from ropewalk.journal.state import Changes, Checkpoint, Position
@@ -73,6 +73,7 @@ class Journal:
     def __init__(self, state_dir: Path, options: JournalOptions, clock: Clock) -> None:
         self.options = options
         self._clock = clock
+        self._wary = WaryClock(clock)
         rescue(state_dir)
         self._store = Store(state_dir, create=True)
         self._copy = Spare(self._store)
@@ -259,13 +260,13 @@ class Journal:
                 self._tidy_at = 0
                 self._copy.follow({})
             if sweep:
-                self._copy.renew(now)
+                self._copy.renew(self._wary.time())
             if sweep or self.full:
-                self._store.sweep(self._store.pruned(), now)
+                self._store.sweep(self._store.pruned(), self._wary.time())
             if sweep or self.full or not self._tidy_at:
                 self._bound_pinned()
             if (sweep or self.full) and self._short():
-                self._bound_checkpoints(now)
+                self._bound_checkpoints()
             cursors = {name: need.cursor for name, need in needs.items()}
             if cursors != self._saved_cursors:
                 self._store.save_cursors(cursors)
@@ -287,12 +288,12 @@ class Journal:
             self._store.drop_pinned(excess)
             self._pinned = self._store.pinned()
 
-    def _bound_checkpoints(self, now: float) -> None:
+    def _bound_checkpoints(self) -> None:
         """Pruning does not free them, so one peer could stop every source with its own."""
         if thinned := self._store.thin_checkpoints(int(_CHECKPOINTS * self.options.max_size)):
             log.error("checkpoints take half of journal.max_size; source %s forgets its oldest %d", *thinned)
             self._copy.close()
-            self._copy.renew(now)
+            self._copy.renew(self._wary.time())
 
     def _judge_room(self) -> None:
         share = self.used / self.options.max_size

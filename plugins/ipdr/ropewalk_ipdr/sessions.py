@@ -75,6 +75,10 @@ class Session:
             self.size -= self.configs.pop(next(iter(self.configs))).size
         return True
 
+    def forget_old_sets(self) -> None:
+        while len(self.configs) > 1:
+            self.size -= self.configs.pop(next(iter(self.configs))).size
+
     def stored(self) -> dict[str, Any]:
         return {"version": 1, "configs": [(id, list(each.values())) for id, each in self.configs.items()]}
 

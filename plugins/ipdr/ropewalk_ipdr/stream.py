@@ -143,7 +143,12 @@ class StreamFramer(Framer):
         return self.sessions[id]
 
     def _room_for(self, session: Session) -> int:
-        return MAX_CONNECTION_BYTES - sum(each.size for each in self.sessions.values() if each is not session)
+        """Where it is short, the other sessions keep only their newest sets."""
+        others = [each for each in self.sessions.values() if each is not session]
+        if sum(each.size for each in others) + MAX_SESSION_BYTES > MAX_CONNECTION_BYTES:
+            for each in others:
+                each.forget_old_sets()
+        return MAX_CONNECTION_BYTES - sum(each.size for each in others)
 
     def _templates_key(self, session: int) -> str:
         return f"templates {self.exporter} {session}"
