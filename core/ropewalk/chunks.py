@@ -1,6 +1,7 @@
 """Raw records on their way: a piece leaves a framer, and becomes a chunk when the journal numbers it."""
 
 import re
+import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -21,6 +22,10 @@ _VERSION = 1
 def pack(value: Any) -> bytes:
     packed: bytes = msgpack.packb(value)
     return packed
+
+
+def checksum_of(*values: Any) -> int:
+    return zlib.crc32(pack(values))
 
 
 def unpack(data: bytes) -> Any:

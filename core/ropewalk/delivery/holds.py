@@ -7,7 +7,6 @@ belongs to, and *settled* once the sink has that step durably. After a crash, th
 import json
 import math
 import sqlite3
-import zlib
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ropewalk.arrays import Ints
-from ropewalk.chunks import Chunk, pack
+from ropewalk.chunks import Chunk, checksum_of
 from ropewalk.storage import connect, transaction
 
 _VERSION = 1
@@ -35,10 +34,6 @@ CREATE TABLE cursors (journal TEXT PRIMARY KEY, cursor TEXT NOT NULL);
 
 def sink_folder(state_dir: Path, sink: str) -> Path:
     return state_dir / "sinks" / sink
-
-
-def _checksum(*values: Any) -> int:
-    return zlib.crc32(pack(values))
 
 
 @dataclass(frozen=True)
@@ -74,7 +69,7 @@ class Holds:
             chunk, count = change.chunk, len(change.positions)
             if count:
                 positions, content = change.positions.astype("<u4").tobytes(), (chunk.head(), chunk.piece.data)
-                checksum = _checksum(chunk.number, positions, *content)
+                checksum = checksum_of(chunk.number, positions, *content)
                 rows.append((step, chunk.id, chunk.number, now, count, positions, checksum, *content))
             elif self.count and self._db.execute("SELECT 1 FROM held WHERE id = ?", (chunk.id,)).fetchone():
                 rows.append((step, chunk.id, chunk.number, now, 0, b"", 0, b"", b""))
@@ -105,7 +100,7 @@ class Holds:
         query = "SELECT id, checksum, number, positions, head, data FROM held WHERE id > ? ORDER BY id"
         with closing(self._db.execute(query, (id,))) as rows:
             for own, checksum, number, positions, head, data in rows:
-                if checksum != _checksum(number, positions, head, data):
+                if checksum != checksum_of(number, positions, head, data):
                     damaged.append((own,))
                     continue
                 found.append(Held(Chunk.restore(number, head, data), np.frombuffer(positions, "<u4").astype(np.int64)))

@@ -1,12 +1,11 @@
 """What the journal and its second copy both hold: its ends, and the checkpoints. Each row has a checksum."""
 
 import sqlite3
-import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from typing import Any, NamedTuple
 
-from ropewalk.chunks import pack
+from ropewalk.chunks import checksum_of
 from ropewalk.storage import transaction
 
 TABLES = """
@@ -54,7 +53,7 @@ Changes = Mapping[tuple[str, str], Checkpoint]
 
 
 def _sealed(*values: Any) -> Row:
-    return *values, zlib.crc32(pack(values))
+    return *values, checksum_of(*values)
 
 
 def _is_sound(row: Row) -> bool:

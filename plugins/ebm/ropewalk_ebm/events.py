@@ -26,12 +26,7 @@ class Event:
         self._doc = text_of(element, "comment") or text_of(element, "triggerdescription")
         self.causes = causes
         # An enumeration's column holds names, so it tells no time whatever it is called.
-        numbers = [
-            leaf
-            for leaf in members.leaves
-            if leaf.within is None and leaf.parameter.is_number and leaf.parameter.type != "ENUM"
-        ]
-        self.clock = [next((leaf for leaf in numbers if leaf.is_named(pattern)), None) for pattern in TIME_PARTS]
+        self.clock = [members.first(pattern, enums=False) for pattern in TIME_PARTS]
         texts = [leaf for leaf in members.leaves if leaf.parameter.type in ("TBCD", "IBCD", "STRING", "BYTEARRAY")]
         # The subscriber's own comes before an old or a peer's one, and a single member before one in a list.
         self._imsis = sorted(

@@ -64,9 +64,10 @@ class Members:
         self.namer = Namer([*COMMON_COLUMNS, "node", "unread"])
         self.layout = Layout(Pad(bits=skip), *self._fields(element, "", self.namer, None, ()))
 
-    def first(self, pattern: str, *, number: bool = True) -> Leaf | None:
-        outer = (leaf for leaf in self.leaves if leaf.within is None and (leaf.parameter.is_number or not number))
-        return next((leaf for leaf in outer if leaf.is_named(pattern)), None)
+    def first(self, pattern: str, *, enums: bool = True) -> Leaf | None:
+        numbers = (leaf for leaf in self.leaves if leaf.within is None and leaf.parameter.is_number)
+        named = (leaf for leaf in numbers if leaf.is_named(pattern))
+        return next((leaf for leaf in named if enums or leaf.parameter.type != "ENUM"), None)
 
     def _fields(
         self, holder: Element, prefix: str, namer: Namer, within: str | None, path: tuple[str, ...]

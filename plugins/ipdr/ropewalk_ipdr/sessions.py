@@ -71,12 +71,11 @@ class Session:
             known.add(new)
         self.configs[id] = known if known and len(known) <= MAX_TEMPLATES and known.size <= room else new
         self.size = sum(each.size for each in self.configs.values())
-        while len(self.configs) > MAX_CONFIGS or self.size > room:
-            self.size -= self.configs.pop(next(iter(self.configs))).size
+        self.forget_old_sets(MAX_CONFIGS, room)
         return True
 
-    def forget_old_sets(self) -> None:
-        while len(self.configs) > 1:
+    def forget_old_sets(self, keep: int, room: int = MAX_SESSION_BYTES) -> None:
+        while len(self.configs) > keep or self.size > room:
             self.size -= self.configs.pop(next(iter(self.configs))).size
 
     def stored(self) -> dict[str, Any]:

@@ -147,7 +147,7 @@ class StreamFramer(Framer):
         others = [each for each in self.sessions.values() if each is not session]
         if sum(each.size for each in others) + MAX_SESSION_BYTES > MAX_CONNECTION_BYTES:
             for each in others:
-                each.forget_old_sets()
+                each.forget_old_sets(keep=1)
         return MAX_CONNECTION_BYTES - sum(each.size for each in others)
 
     def _templates_key(self, session: int) -> str:

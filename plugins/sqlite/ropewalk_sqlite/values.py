@@ -49,8 +49,9 @@ def _maker(field: pa.Field, array: pa.Array) -> _Maker:
         data, firsts, sizes = arrays.parts_of(array)
         whole, bounds = bytearray(data.data), np.stack([firsts, firsts + sizes], axis=1)
         return lambda start, end: np.fromiter((whole[a:b] for a, b in bounds[start:end].tolist()), object, end - start)
-    is_whole = pa.types.is_integer(array.type) and (arrays.numbers_of(array) >= 0).all()
-    values = arrays.numbers_of(array) if is_whole else sql_values(field.with_type(array.type), array)
+    values: NDArray[Any] | None = arrays.numbers_of(array) if pa.types.is_integer(array.type) else None
+    if values is None or (values < 0).any():
+        values = sql_values(field.with_type(array.type), array)
     return lambda start, end: values[start:end]
 
 
