@@ -55,8 +55,9 @@ def box(tmp_path_factory):
         "rnc": inbox | {"format": "gpeh", "path": "gpeh", "include": "*.gz", "definitions": "gpeh/definitions"},
         "traces": inbox | {"format": "ue-trace", "path": "traces"},
     }
-    simulate("gpeh", "--out", folder / "gpeh", "--subfiles", 3)
-    next(folder.glob("gpeh/*Mp3*")).unlink()
+    # One period is whole, whichever subfile a subscriber's calls fall into, and the other is not.
+    simulate("gpeh", "--out", folder / "gpeh", "--periods", 2)
+    max(folder.glob("gpeh/*Mp2*")).unlink()
     simulate("ue-trace", "--out", folder / "traces")
     (folder / "traces/stray.txt").write_text("This is no trace.")
     simulate("gpeh", "--out", folder / "rop", "--calls", 5)
@@ -78,7 +79,7 @@ def box(tmp_path_factory):
             simulate("dxt-tickets", "--connect", box.address("probes"), *start)
         for format, source in (("dxt-events", "probes"), ("ebm", "sapc"), ("ipdr", "cmts")):
             simulate(format, "--connect", box.address(source), "--records", 500)
-        wait_until(lambda: box.count("files") == 5)
+        wait_until(lambda: box.count("files") == 7)
         box.settle()
         yield box
 

@@ -18,7 +18,7 @@ DEMO_SUBSCRIBER = 42
 
 class TrafficOptions(BaseOptions):
     seed: Annotated[int, Field(ge=0)] = 1
-    """With `start`, it fixes the traffic."""
+    """It fixes the traffic. `start` only moves that in time."""
     start: datetime | None = None
     """The time of the first record, in UTC unless it says otherwise. Default: so that the last is recent."""
     subscribers: Annotated[int, Field(ge=1, le=4_000_000)] = 1000

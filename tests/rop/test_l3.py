@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 
 import pytest
@@ -95,17 +96,20 @@ def test_trace_across_all_six_formats(demo, tshark, tmp_path):
     prefixes = ("dxt_ticket", "dxt_event", "ebm_", "gpeh_", "ue_trace_", "ipdr_")
     assert {prefix for prefix in prefixes for entry in entries if entry["table"].startswith(prefix)} == set(prefixes)
     assert [entry["time"][:23] for entry in entries] == sorted(entry["time"][:23] for entry in entries)
-    assert "├──────┼─────▶│      │      │      │      │  RRC rrcConnectionRequest  cell=119" in shown
+    lanes = re.search(r"^[\d-]{10} +(UE +NodeB +RNC .*)", shown, re.MULTILINE)[1].split()
+    assert f"├──────┼─────▶│{'      │' * (len(lanes) - 3)}  RRC rrcConnectionRequest  cell=119" in shown
 
-    since, until = entries[3]["time"], entries[6]["time"]
+    # What comes before the traced call depends on the minute in which the demo ran.
+    first = next(at for at, entry in enumerate(entries) if "RadioLinkSetupRequest" in entry["title"])
+    since, until = entries[first]["time"], entries[first + 3]["time"]
     assert (
         rows_of(
             ropewalk("trace", IMSI, "--db", folder / "state/records.db", "--json", "--since", since, "--until", until)
         )
-        == entries[3:7]
+        == entries[first : first + 4]
     )
     assert rows_of(ropewalk(*command, "--json", "--limit", 2)) == entries[-2:]
-    full = rows_of(ropewalk(*command, "--json", "--decode", "--until", entries[12]["time"]))
+    full = rows_of(ropewalk(*command, "--json", "--decode", "--until", entries[first + 9]["time"]))
     assert "00010100000040f2" in json.dumps(next(each["tree"] for each in full if "CommonID" in each["title"]))
     assert ropewalk(*command, "--pcapng", tmp_path / "a").returncode == 0
     assert len(tshark(tmp_path / "a", "frame.number")) == len(entries)

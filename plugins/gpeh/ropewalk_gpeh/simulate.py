@@ -56,8 +56,8 @@ class GpehSimulator(Simulator):
     Options = RncOptions
     options: RncOptions
 
-    def _events(self, start: int) -> list[_Event]:
-        options, random = self.options, np.random.default_rng([self.options.seed, start])
+    def _events(self, index: int, start: int) -> list[_Event]:
+        options, random = self.options, np.random.default_rng([self.options.seed, index])
         who = Population.drawn(random, options.calls, options.subscribers)
         events = [self._message(1000 * start, each, {"rnc_module_id": 1}) for each in calls.UNRELATED]
         free: dict[tuple[int, int], int] = defaultdict(int)
@@ -138,8 +138,9 @@ class GpehSimulator(Simulator):
         for path in MADE_UP.iterdir():
             (options.out / "definitions" / path.name).write_bytes(path.read_bytes())
         first = options.first_time(self.clock, rop.PERIOD * options.periods, rop.PERIOD)
-        for start in range(first, first + rop.PERIOD * options.periods, rop.PERIOD):
-            events = self._events(start)
+        for index in range(options.periods):
+            start = first + index * rop.PERIOD
+            events = self._events(index, start)
             records, count = self._records(events), count + len(events)
             period = time.strftime("A%Y%m%d.%H%M+0000", time.gmtime(start)) + time.strftime(
                 "-%H%M+0000", time.gmtime(start + rop.PERIOD)
