@@ -1,6 +1,10 @@
 """What the benchmark needs to know of a format."""
 
+import time
+from itertools import pairwise
 from types import MappingProxyType
+
+import numpy as np
 
 from ropewalk.testing.formats import load_format
 
@@ -32,8 +36,22 @@ class Case:
     def source(self, folder):
         raise NotImplementedError
 
-    def prepare(self, box):
+    def prepare(self, box, rate=None):
         """What is done before the clock starts."""
 
-    def send(self, box):
+    def send(self, box, rate=None):
+        """At so many records a second, or as fast as they are taken."""
         raise NotImplementedError
+
+    def sent_at(self, numbers, rate):
+        """The seconds after the start at which these records are due to be sent."""
+        return numbers / rate
+
+    def paced(self, rate):
+        """`data` in parts of 5 ms, each given when its last record is due."""
+        began, count = time.monotonic(), int(200 * self.count / rate) + 1 if rate else 1
+        ends = np.linspace(0, len(self.data), count + 1).astype(int).tolist()
+        for start, end in pairwise(ends):
+            if rate:
+                time.sleep(max(began + end / len(self.data) * self.count / rate - time.monotonic(), 0))
+            yield self.data[start:end]

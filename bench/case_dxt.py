@@ -54,9 +54,9 @@ class _Dxt(Case):
     def source(self, folder):
         return {"type": "dxt", "listen": "127.0.0.1:0", **NAMES}
 
-    def send(self, box):
+    def send(self, box, rate=None):
         network, request = Network(logging.getLogger()), self.peer.request(1)
-        Metawin(network, box.address("in"), request, [self.mode], lambda *_: [self.data], NetOptions()).run()
+        Metawin(network, box.address("in"), request, [self.mode], lambda *_: self.paced(rate), NetOptions()).run()
 
 
 class Type1(_Dxt):

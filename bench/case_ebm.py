@@ -24,9 +24,10 @@ class Ebm(Case):
     def source(self, folder):
         return {"type": "ebm", "listen": "127.0.0.1:0", **self.options}
 
-    def send(self, box):
+    def send(self, box, rate=None):
         with socket.create_connection(box.address("in")) as sock:
-            sock.sendall(self.data)
+            for part in self.paced(rate):
+                sock.sendall(part)
 
 
 CASES = [Ebm]

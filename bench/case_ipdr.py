@@ -57,11 +57,11 @@ class Samis(Case):
     def source(self, folder):
         return {"type": "ipdr", "listen": "127.0.0.1:0"}
 
-    def send(self, box):
+    def send(self, box, rate=None):
         network = Network(logging.getLogger())
         exporter = self._exporter(network)
         network.dial(box.address("in"), NetOptions(), partial(exporter.serve, dialled=True))
-        assert exporter.export(self.session, None, 60)
+        assert exporter.export(self.session, rate, 60)
         network.stop(0)
 
 

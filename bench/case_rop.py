@@ -5,6 +5,7 @@ import logging
 import shutil
 import struct
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,8 @@ import rop_wire
 from case import Case
 from ropewalk_l3 import calls
 
+_IN_A_PACED_FILE = 50_000
+
 
 class _File(Case):
     """It is dropped in an inbox. Its time includes the reading that tells whether its content is new."""
@@ -20,11 +23,28 @@ class _File(Case):
     def source(self, folder):
         return {"type": "inbox", "format": self.format, "path": "in", "settle": 0, "poll": "10ms", **self.options}
 
-    def prepare(self, box):
-        (box.folder / "in/.coming").write_bytes(self.data)
+    def file(self, first, end):
+        """The content of a file with these of the records."""
+        raise NotImplementedError
 
-    def send(self, box):
-        (box.folder / "in/.coming").rename(box.folder / "in" / self.file_name)
+    def _firsts(self, rate):
+        return range(0, self.count, _IN_A_PACED_FILE if rate else self.count)
+
+    def prepare(self, box, rate=None):
+        for first in (firsts := self._firsts(rate)):
+            (folder := box.folder / f"in/{first:09}").mkdir()
+            (folder / ".coming").write_bytes(self.file(first, first + firsts.step))
+
+    def send(self, box, rate=None):
+        began = time.monotonic()
+        for first in self._firsts(rate):
+            if rate:
+                time.sleep(max(began + first / rate - time.monotonic(), 0))
+            folder = box.folder / f"in/{first:09}"
+            (folder / ".coming").rename(folder / self.file_name)
+
+    def sent_at(self, numbers, rate):
+        return numbers // _IN_A_PACED_FILE * _IN_A_PACED_FILE / rate
 
 
 class Gpeh(_File):
@@ -64,8 +84,12 @@ class Gpeh(_File):
             )
 
         pool = np.array([event(id, own) for id, _, own in events for _ in range(500)], object)
-        self.data = b"".join(pool[random.integers(len(pool), size=self.count)]) + rop_wire.footer()
+        self.events = pool[random.integers(len(pool), size=self.count)]
+        self.data = self.file(0, self.count)
         logging.getLogger("ropewalk").setLevel(logging.ERROR)  # This subfile has no main file, on purpose.
+
+    def file(self, first, end):
+        return b"".join(self.events[first:end]) + rop_wire.footer()
 
     def plain(self):
         data, at, count = self.data, 0, 0
@@ -91,7 +115,7 @@ class UeTrace(_File):
     def __init__(self, scale):
         self.count, ids = int(1_000_000 * scale), {name: id for id, name in calls.PROTOCOLS.items()}
         call = list(calls.call("001010000000001", 5000, dropped=False, located=False))
-        self.messages = b"".join(
+        self.records = [
             rop_wire.trace_message(
                 each.payload,
                 (23, 45 + n // 70000 % 15, n // 1000 % 60, n % 1000),
@@ -101,15 +125,13 @@ class UeTrace(_File):
             )
             for n in range(self.count)
             for each in [call[n % len(call)]]
-        )
+        ]
         protocols = b"".join(rop_wire.protocol(id, name.encode()) for name, id in ids.items())
-        self.data = (
-            rop_wire.trace_header()
-            + rop_wire.record(1, b"\x00001010000000001")
-            + protocols
-            + self.messages
-            + rop_wire.footer()
-        )
+        self.start = rop_wire.trace_header() + rop_wire.record(1, b"\x00001010000000001") + protocols
+        self.messages, self.data = b"".join(self.records), self.file(0, self.count)
+
+    def file(self, first, end):
+        return self.start + b"".join(self.records[first:end]) + rop_wire.footer()
 
     def plain(self):
         data, at, count, unpack = self.messages, 0, 0, struct.Struct(">HB3BHbiBBbH").unpack_from

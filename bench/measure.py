@@ -8,6 +8,7 @@ import time
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+import numpy as np
 import psycopg
 
 from ropewalk.chunks import Chunk
@@ -74,6 +75,26 @@ def through(case, box):
     assert peer.exitcode == 0
     assert not any(sink["rejects"] for sink in status["sinks"].values()), status
     return journalled, stored
+
+
+def waits(case, box, rate):
+    """For each hundredth record, the seconds from when it is due to be sent until a query of SQLite finds as many."""
+    case.prepare(box, rate)
+    peer = multiprocessing.get_context("fork").Process(target=case.send, args=[box, rate])
+    began, seen = time.monotonic(), [(0, 0)]
+    peer.start()
+    with closing(sqlite3.connect(box.state_dir / "records.db")) as db:
+        while seen[-1][1] < case.count:
+            assert seen[-1][0] < case.count / rate + 120, "the records did not all arrive"
+            time.sleep(0.02)
+            tables = db.execute("SELECT DISTINCT tbl FROM _ropewalk_columns").fetchall()
+            rows = sum(db.execute(f"SELECT max(_rowid_) FROM {table}").fetchone()[0] or 0 for (table,) in tables)
+            seen.append((time.monotonic() - began, rows))
+    peer.join()
+    assert peer.exitcode == 0
+    times, counts = np.array(seen).T
+    numbers = np.arange(0, case.count, 100)
+    return times[counts.searchsorted(numbers, "right")] - case.sent_at(numbers, rate)
 
 
 def bare_insert(path):

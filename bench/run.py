@@ -8,9 +8,10 @@ import sqlite3
 import sys
 from pathlib import Path
 
+import numpy as np
 from tabulate import tabulate
 
-from measure import bare_copy, bare_insert, best_cpu_seconds, peak_memory, running, through, to_arrow
+from measure import bare_copy, bare_insert, best_cpu_seconds, peak_memory, running, through, to_arrow, waits
 from servers import POSTGRES_FOLDERS, Postgres
 
 
@@ -35,6 +36,11 @@ def to_sqlite(case, peaks):
         peaks.append(peak_memory(box))
         box.stop()
         return journalled, stored, bare_insert(box.state_dir / "records.db")
+
+
+def latency(case, rate):
+    with running(case, {"db": {"type": "sqlite"}}) as box:
+        return np.percentile(waits(case, box, rate), 99)
 
 
 def to_parquet(case, peaks):
@@ -70,6 +76,8 @@ def measured(kind, scale, steps, runs):
         journalled, stored, bare = best_of(runs, lambda: to_sqlite(case, peaks))
         row |= {"with a sink": rate(journalled), "bare insert": rate(bare), "to SQLite": rate(stored)}
         row["/ bare"] = f"{bare / stored:.2f}"
+        if "latency" in steps:
+            row["99%, s"] = f"{latency(case, case.count / stored / 2):.2f}"
     if "parquet" in steps:
         row["to Parquet"] = rate(best_of(runs, lambda: to_parquet(case, peaks))[1])
     if "postgres" in steps:
@@ -80,10 +88,10 @@ def measured(kind, scale, steps, runs):
 
 
 def main():
-    cases, steps = all_cases(), ["decode", "journal", "sqlite", "parquet"]
+    cases, steps = all_cases(), ["decode", "journal", "sqlite", "latency", "parquet"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("formats", nargs="*", metavar="FORMAT", help=f"the start of: {', '.join(cases)}")
-    parser.add_argument("--steps", default=",".join(steps), help="postgres is one more")
+    parser.add_argument("--steps", default=",".join(steps), help="postgres is one more; latency needs sqlite")
     parser.add_argument("--scale", type=float, default=1, help="multiplies the count of records")
     parser.add_argument("--runs", type=int, default=3)
     arguments = parser.parse_args()

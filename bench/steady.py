@@ -1,19 +1,14 @@
-"""How a running collector behaves: start-up, idling, latency, and memory with more volume and with a backlog.
+"""How a running collector behaves: start-up, idling, and memory with more volume and with a backlog.
 
 The load is one EBM stream, which has the widest rows of the streams, into SQLite.
 """
 
 import argparse
-import multiprocessing
-import socket
 import sqlite3
 import subprocess
 import time
 from contextlib import closing
-from itertools import pairwise
 from pathlib import Path
-
-import numpy as np
 
 from case_ebm import Ebm
 from measure import peak_memory, processes, running
@@ -21,7 +16,6 @@ from ropewalk.journal.state import Position, read_state, write_state
 from ropewalk.testing.daemon import COMMAND
 
 SINKS = {"db": {"type": "sqlite"}}
-_SLICE = 500
 
 
 def cpu_seconds(pids):
@@ -37,10 +31,7 @@ def figures(box, records, work):
     work()
     seconds, cpu = time.perf_counter() - began, cpu_seconds(pids) - cpu
     peak = peak_memory(box)
-    return (
-        records / seconds,
-        f"{1e6 * seconds / records:.1f} µs a record ({1e6 * cpu / records:.1f} of CPU), {peak:.0f} MB",
-    )
+    return f"{1e6 * seconds / records:.1f} µs a record ({1e6 * cpu / records:.1f} of CPU), {peak:.0f} MB"
 
 
 def help_time():
@@ -63,41 +54,8 @@ def volume(case, times):
             before = cpu_seconds(pids := processes(box))
             time.sleep(10)
             print(f"idle: {10 * (cpu_seconds(pids) - before):.2f}% of a core")
-        rate, shown = figures(box, times * case.count, work)
+        shown = figures(box, times * case.count, work)
     print(f"{times * case.count:,} records: {shown}")
-    return rate
-
-
-def latency(case, rate):
-    ends = [0]
-    while ends[-1] < len(case.data):
-        ends.append(ends[-1] + int.from_bytes(case.data[ends[-1] : ends[-1] + 2]))
-    ends, rounds = ends[::_SLICE], 3
-    due = np.arange(rounds * (len(ends) - 1)) * _SLICE / rate
-
-    def send(address, began):
-        times = iter(due)
-        with socket.create_connection(address) as sock:
-            for start, end in rounds * list(pairwise(ends)):
-                time.sleep(max(began + next(times) - time.monotonic(), 0))
-                sock.sendall(case.data[start:end])
-
-    with running(case, SINKS) as box, closing(sqlite3.connect(box.state_dir / "records.db")) as db:
-        began, seen = time.monotonic() + 0.2, [(0, 0)]
-        peer = multiprocessing.get_context("fork").Process(target=send, args=[box.address("in"), began])
-        peer.start()
-        while seen[-1][1] < len(due) * _SLICE and seen[-1][0] < due[-1] + 60:
-            time.sleep(0.02)
-            tables = db.execute("SELECT DISTINCT tbl FROM _ropewalk_columns").fetchall()
-            rows = sum(db.execute(f"SELECT max(_rowid_) FROM {table}").fetchone()[0] or 0 for (table,) in tables)
-            seen.append((time.monotonic() - began, rows))
-        peer.join()
-    times, counts = np.array(seen).T
-    waits = times[counts.searchsorted(_SLICE * np.arange(1, len(due) + 1))] - due
-    print(
-        f"at {rate:,.0f} a second: half are queryable after {np.median(waits):.2f} s, "
-        f"and 99% after {np.percentile(waits, 99):.2f} s"
-    )
 
 
 def backlog(case, size):
@@ -118,9 +76,7 @@ def backlog(case, size):
         box.configure(plugins=[*case.plugins, "sqlite"], sinks=SINKS)
         first = box.start().wait_for(lambda status: status["sinks"]["db"]["rows"])["sinks"]["db"]["rows"]
         count = 4 * case.count
-        _, shown = figures(
-            box, count, lambda: box.wait_for(lambda now: now["sinks"]["db"]["rows"] >= first + count, 600)
-        )
+        shown = figures(box, count, lambda: box.wait_for(lambda now: now["sinks"]["db"]["rows"] >= first + count, 600))
         print(f"with {box.status()['journal']['bytes'] / 1e9:.1f} GB waiting: {shown}")
 
 
@@ -130,5 +86,5 @@ if __name__ == "__main__":
     arguments, case = parser.parse_args(), Ebm(0.25)
     help_time()
     volume(case, 1)
-    latency(case, volume(case, 10) / 2)
+    volume(case, 10)
     backlog(case, int(arguments.backlog * 1e9))
