@@ -1,11 +1,9 @@
 """What the core's own files have in common: versions, transactions, locks and syncs."""
 
-import ctypes
 import fcntl
 import json
 import os
 import sqlite3
-import sys
 import tempfile
 import time
 import zlib
@@ -16,24 +14,8 @@ from typing import Any
 
 from ropewalk.errors import RopewalkError
 
-_SQLITE_CONFIG_MULTITHREAD, _SQLITE_CONFIG_MEMSTATUS = 2, 9
 _IMPLAUSIBLE = 1000
 """A version from here on is damage, and no later release's."""
-
-
-def spare_sqlite_its_locks() -> None:
-    """Call it before any database is open. Afterwards, no connection may be used by two threads at once.
-
-    SQLite locks the connection for each value that is bound, and its count of memory for each text. That is half of
-    what binding costs.
-    """
-    with suppress(OSError, AttributeError):  # A Python that has SQLite built in may hide its functions.
-        library = ctypes.CDLL(getattr(sys.modules["_sqlite3"], "__file__", None))
-        shut_down, configure, start = library.sqlite3_shutdown, library.sqlite3_config, library.sqlite3_initialize
-        shut_down()
-        configure(_SQLITE_CONFIG_MULTITHREAD)
-        configure(_SQLITE_CONFIG_MEMSTATUS, 0)
-        start()
 
 
 def connect(path: Path, version: int, schema: str | None) -> sqlite3.Connection:

@@ -171,3 +171,9 @@ def test_a_list_has_a_view_of_its_items_that_follows_new_members(path):
         ("c", 0, None, "x"),
     ]
     assert query(path, "SELECT value FROM t__tags") == [(str(2**64 - 1),)]
+
+
+@pytest.mark.parametrize("count", [1, 100])
+def test_coded_unsigned_numbers_are_exact(path, count):
+    opened(path).write([batch(n=pa.array([2**64 - 1, 5, None] * count, pa.uint64()).dictionary_encode())], "1")
+    assert query(path, "SELECT * FROM t") == [(str(2**64 - 1),), (5,), (None,)] * count

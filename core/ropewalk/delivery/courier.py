@@ -107,6 +107,7 @@ class Courier:
             self._store.close()
 
     def _drop_sink(self) -> None:
+        self._take_ahead()  # It may be in the middle of the sink's `prepare`.
         sink, self._sink = self._sink, None
         if sink:
             with suppress(Exception):
@@ -170,6 +171,7 @@ class Courier:
         return Decoded() if self._raw else self._decoder.decode(chunks, **how)
 
     def _deliver(self) -> bool:
+        assert self._sink
         cursor, newest = self._cursor, self._store.newest()
         stored, decoded = self._take_ahead() or (self._store.read(cursor.chunk, MAX_BATCH), None)
         # Read after the chunks, so that what is pruned in between cannot go unnoticed.
@@ -193,7 +195,7 @@ class Courier:
             self._report({"taking": [each.id for each in chunks]})
             decoded = self._decode(chunks, refused=self._blame.refused)
         if not self._blame.suspects and self._store.newest().number > chunk:
-            self._ahead = self._thread.submit(self._read_ahead, chunk)
+            self._ahead = self._thread.submit(self._read_ahead, self._sink, chunk)
         counts = pairwise([cursor.records, *(each.position.records for each in stored)])
         lost = sum(max(after - before, 0) for (before, after), each in zip(counts, stored, strict=True) if each.is_lost)
         self._write(chunks, decoded, replace(cursor, chunk=chunk, records=records, missed=cursor.missed + lost))
@@ -209,10 +211,11 @@ class Courier:
         cursor = replace(cursor, chunk=pruned.number, records=pruned.records, missed=cursor.missed + missed)
         self._write([notice], self._decode([notice]), cursor)
 
-    def _read_ahead(self, after: int) -> tuple[list[Stored], Decoded]:
-        """Runs in a thread while the sink writes, since both spend much of their time outside the interpreter."""
+    def _read_ahead(self, sink: Sink, after: int) -> tuple[list[Stored], Decoded]:
+        """Runs in a thread while the sink writes, since that spends much of its time outside the interpreter."""
         stored = self._store_ahead.read(after, MAX_BATCH)
-        return stored, self._decode([each.chunk for each in stored])
+        decoded = self._decode([each.chunk for each in stored])
+        return stored, replace(decoded, batches=sink.prepare(decoded.batches))
 
     def _take_ahead(self) -> tuple[list[Stored], Decoded] | None:
         """What was read ahead, if it is what comes next. After this, no decoder is running."""

@@ -15,7 +15,7 @@ from ropewalk.delivery.blame import Blame
 from ropewalk.delivery.courier import Courier, Retry
 from ropewalk.delivery.holds import sink_folder
 from ropewalk.errors import explain
-from ropewalk.storage import Lock, spare_sqlite_its_locks
+from ropewalk.storage import Lock
 
 _PR_SET_PDEATHSIG = 1
 _GATHER = 0.05
@@ -95,7 +95,6 @@ def _serve(parent: Parent) -> None:
 def main() -> None:
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    spare_sqlite_its_locks()
     _serve(Parent())
 
 

@@ -73,6 +73,14 @@ class Sink:
         """Gets ready. With `keeps_cursor`, returns the cursor that was last stored for `context.journal`."""
         return None
 
+    def prepare(self, batches: list[Batch]) -> list[Batch]:
+        """Does ahead of time what a write needs of the processor, and returns what `write` is to get instead.
+
+        With a backlog, it runs in another thread during the write before, so it must touch neither the store nor what
+        `write` changes. Otherwise it is not called.
+        """
+        return batches
+
     def write(self, batches: Sequence[Batch], cursor: str) -> None:
         """Takes all the batches or none. There may be none at all, and only a new cursor."""
         raise NotImplementedError

@@ -58,7 +58,7 @@ def hex_column(array: pa.Array) -> pa.Array:
     return arrays.with_nulls(arrays.varying(digits, 2 * size, pa.string()), arrays.is_valid(array))
 
 
-def _looked_up(words: Objects, places: pa.Array) -> Objects:
+def looked_up(words: Objects, places: pa.Array) -> Objects:
     return np.append(words, [None]).take(arrays.numbers_of(places, missing=len(words)))
 
 
@@ -66,7 +66,7 @@ def _times(field: pa.Field, array: pa.Array, fixed_width: bool) -> Objects:
     texts, places, wild = time_column(field, array, fixed_width=fixed_width)
     words: Objects = texts.to_numpy(zero_copy_only=False)
     words[wild] = objects([int(text) for text in words[wild]])
-    return _looked_up(words, places)
+    return looked_up(words, places)
 
 
 def _floats(array: pa.Array) -> Objects:
@@ -83,7 +83,7 @@ def _floats(array: pa.Array) -> Objects:
 def scalar_values(field: pa.Field, array: pa.Array, *, fixed_width: bool) -> Objects:
     type = array.type
     if pa.types.is_dictionary(type):
-        return _looked_up(
+        return looked_up(
             scalar_values(field.with_type(type.value_type), array.dictionary, fixed_width=fixed_width), array.indices
         )
     if pa.types.is_timestamp(type):

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from ropewalk import arrays
 from ropewalk.names import Namer
 from ropewalk.sinks.jsontext import json_column, json_objects
-from ropewalk.sinks.scalars import Objects, hex_column, is_bytes, scalar_values, time_column, wild_times
+from ropewalk.sinks.scalars import Objects, hex_column, is_bytes, looked_up, scalar_values, time_column, wild_times
 from ropewalk.tables import column, note_of
 
 
@@ -34,6 +34,8 @@ def sql_column(field: pa.Field, array: pa.Array) -> pa.Array:
 def sql_values(field: pa.Field, array: pa.Array) -> Objects:
     """Values for SQLite. Times have one width, lists are JSON text, and integers above 2^63-1 are digits."""
     array = sql_column(field, array)
+    if isinstance(array, pa.DictionaryArray):
+        return looked_up(sql_values(field.with_type(array.type.value_type), array.dictionary), array.indices)
     type, values = array.type, scalar_values(field, array, fixed_width=True)
     if pa.types.is_uint64(type) or (pa.types.is_timestamp(type) and note_of(field, "unsigned")):
         for at in np.flatnonzero(arrays.numbers_of(array) < 0):

@@ -23,7 +23,7 @@ from ropewalk.api import (
     set_aside,
     transaction,
 )
-from ropewalk_sqlite.insert import insert
+from ropewalk_sqlite.insert import Prepared, can_stage
 from ropewalk_sqlite.options import SqliteOptions
 from ropewalk_sqlite.reader import TRACE_INDEXES, SqliteReader
 from ropewalk_sqlite.schema import Schema
@@ -73,23 +73,28 @@ class SqliteSink(Sink):
                    PRAGMA cache_size = -16384; PRAGMA journal_size_limit = 67108864; PRAGMA secure_delete = FAST;"""
             )
             self._inode = path.stat().st_ino
-            self._expire_at = 0.0
+            self._expire_at, self._staging = 0.0, can_stage(db)
             with transaction(db):
                 self._schema = Schema(db, self.options, self.context)
             query = "SELECT cursor FROM _ropewalk_cursors WHERE journal = ?"
             row = db.execute(query, (self.context.journal,)).fetchone()
         return row[0] if row else None
 
+    def prepare(self, batches: Sequence[Batch]) -> Prepared:
+        return batches if isinstance(batches, Prepared) else Prepared(batches, staging=self._staging)
+
     def write(self, batches: Sequence[Batch], cursor: str) -> None:
         self._check_in_place()
-        with self._faults(), transaction(self._db):
-            for batch in batches:
+        prepared = self.prepare(batches)
+        with self._faults(), prepared.attached(self._db), transaction(self._db):
+            for batch, parts in zip(prepared, prepared.parts, strict=True):
                 names = self._schema.columns_for(batch.table, batch.rows.schema)
                 if batch.repeat:
                     self._schema.index(batch.table, ["record_id"])
                     ids = [(id,) for id in batch.rows["record_id"].to_pylist()]
                     self._db.executemany(f"DELETE FROM {quoted(batch.table)} WHERE record_id = ?", ids)
-                insert(self._db, batch.table, names, batch.rows)
+                for part in parts:
+                    part.insert(self._db, batch.table, names)
             if self.context.journal:
                 self._db.execute(
                     "INSERT OR REPLACE INTO _ropewalk_cursors VALUES (?, ?)", (self.context.journal, cursor)
