@@ -10,6 +10,8 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from ropewalk.errors import RopewalkError
 
+log = logging.getLogger("ropewalk.text")
+
 MAX_FILE = 32 << 20
 _MAX_MARKUP = 2_000_000
 _MAX_DEPTH = 100
@@ -48,6 +50,14 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
+def _warn_unless_latin(path: Path, data: bytes) -> None:
+    """Latin-1 seldom has three accented letters in a row, while GBK or Cyrillic text is made of such bytes."""
+    text = data.decode(errors="surrogateescape")
+    if found := re.search("[\udc80-\udcff]{3}", text):
+        line = text.count("\n", 0, found.start()) + 1
+        log.warning("%s:%d: this is not UTF-8, and is read as Latin-1; if it is neither, save it as UTF-8", path, line)
+
+
 def read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
@@ -57,6 +67,8 @@ def read_text(path: Path) -> str:
     if len(data) > MAX_FILE:
         raise RopewalkError(f"{path}: larger than the limit of {MAX_FILE >> 20} MiB")
     encoding = _encoding(data)
+    if encoding.startswith("utf-8"):
+        _warn_unless_latin(path, data)
     try:
         # Whatever is not UTF-8 in such a file is taken for Latin-1, be it all of it or a stray byte.
         text = data.decode(encoding, "ropewalk-latin-1" if encoding.startswith("utf-8") else "strict")

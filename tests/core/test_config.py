@@ -131,3 +131,12 @@ def test_names_from_the_wire_are_safe_and_distinct():
     assert names[:4] == ["cm_mac_addr", "cm_mac_addr_2", "time_2", "x_drop_table_y"]
     assert len(set(names)) == len(names)
     assert all(safe_name(name) == name and len(name) <= 200 for name in names)
+
+
+@pytest.mark.parametrize(
+    ("words", "encoding", "warned"), [("Größe", "latin-1", 0), ("北京", "gbk", 1), ("Омск", "cp1251", 1)]
+)
+def test_another_encoding_is_not_taken_for_latin_1_in_silence(tmp_path, words, encoding, warned):
+    (tmp_path / "ropewalk.yaml").write_bytes(GOOD.replace("Café", f"\n# {words}").encode(encoding))
+    done = ropewalk("check", "-c", tmp_path / "ropewalk.yaml")
+    assert (done.returncode, done.stderr.count("ropewalk.yaml:2: this is not UTF-8")) == (0, warned)
