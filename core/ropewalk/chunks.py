@@ -1,6 +1,7 @@
 """Raw records on their way: a piece leaves a framer, and becomes a chunk when the journal numbers it."""
 
 import re
+import time
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -120,6 +121,12 @@ class Chunk:
     """The id that it was given by the collector that it comes from."""
     via: str | None = None
     """The source here that took it from there, and whose options decode it."""
+
+    @classmethod
+    def notice(cls, journal: str, number: int, origin: str, reason: str, **context: Any) -> Self:
+        """A reject with no bytes and no source, by which the core tells of a loss."""
+        piece = Piece(b"", reject=reason, context=context)
+        return cls(journal, number, "", "", origin, int(1000 * time.time()), piece)
 
     def check(self) -> None:
         """Raises `ValueError` unless a chunk from outside holds together."""

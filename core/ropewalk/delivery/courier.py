@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ropewalk.chunks import Chunk, Piece
+from ropewalk.chunks import Chunk
 from ropewalk.clock import Clock, WaryClock
 from ropewalk.config.model import Config
 from ropewalk.decoding import Decoded, Decoder, TableFilter
@@ -206,8 +206,8 @@ class Courier:
         missed = pruned.records - cursor.records
         reason = f"sink {self._name} missed {missed} records, which the journal no longer held"
         self._log.error("%s", reason)
-        piece = Piece(b"", reject=reason, context={"first_chunk": cursor.chunk + 1, "last_chunk": pruned.number})
-        notice = Chunk(cursor.journal, pruned.number, "", "", "journal", int(1000 * time.time()), piece)
+        stretch = {"first_chunk": cursor.chunk + 1, "last_chunk": pruned.number}
+        notice = Chunk.notice(cursor.journal, pruned.number, "journal", reason, **stretch)
         cursor = replace(cursor, chunk=pruned.number, records=pruned.records, missed=cursor.missed + missed)
         self._write([notice], self._decode([notice]), cursor)
 

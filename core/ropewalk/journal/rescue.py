@@ -7,7 +7,6 @@ chunks that is lost, so only the sinks that had not taken those yet count them a
 import logging
 import shutil
 import sqlite3
-import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -16,7 +15,7 @@ from functools import partial
 from itertools import chain
 from pathlib import Path
 
-from ropewalk.chunks import Chunk, Piece
+from ropewalk.chunks import Chunk
 from ropewalk.journal.spare import copied_checkpoints, read_copy
 from ropewalk.journal.state import Position, Row, State
 from ropewalk.journal.store import DAMAGE_MARK, NAME, Store, Stored
@@ -57,7 +56,7 @@ def _mend_checkpoints(state_dir: Path, store: Store, copy: State | None) -> None
         log.error("damaged checkpoints were replaced from their second copy", extra=ALWAYS)
         return
     log.error("%s", _CHECKPOINTS_LOST, extra=ALWAYS)
-    notice = Chunk(now.id, 0, "", "", NAME, int(1000 * time.time()), Piece(b"", reject=_CHECKPOINTS_LOST))
+    notice = Chunk.notice(now.id, 0, NAME, _CHECKPOINTS_LOST)
     store.commit(now.newest, [(notice, notice.head())], {})
 
 
@@ -98,8 +97,8 @@ def _readable(old: Store, after: int, known: State) -> Iterator[Stored]:
 
 def _notice(id: str, position: Position, first: int, fault: str) -> Stored:
     reason = f"the journal was rebuilt, since {fault}; what a sink had not taken of chunks {first} and on may be lost"
-    piece = Piece(b"", reject=reason, context={"lost": True, "first_chunk": first, "last_chunk": position.number})
-    return Stored(Chunk(id, position.number, "", "", NAME, int(1000 * time.time()), piece), position)
+    last = position.number
+    return Stored(Chunk.notice(id, last, NAME, reason, lost=True, first_chunk=first, last_chunk=last), position)
 
 
 def _with_notices(chunks: Iterator[Stored], known: State, fault: str) -> Iterator[Stored]:
