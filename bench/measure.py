@@ -92,6 +92,7 @@ def waits(case, box, rate):
             seen.append((time.monotonic() - began, rows))
     peer.join()
     assert peer.exitcode == 0
+    assert not box.count("rejects")
     times, counts = np.array(seen).T
     numbers = np.arange(0, case.count, 100)
     return times[counts.searchsorted(numbers, "right")] - case.sent_at(numbers, rate)

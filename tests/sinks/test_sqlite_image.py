@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ropewalk.api import TIME, Batch, SinkContext, Unwritable
+from ropewalk.api import TIME, Batch, SinkContext, Unavailable, Unwritable
 from ropewalk_sqlite.cells import Cells, Numbers, Strings
 from ropewalk_sqlite.image import TABLE, Image
 from ropewalk_sqlite.insert import Bound, Prepared, Staged
@@ -51,10 +51,15 @@ def batches(draw):
     return pa.record_batch(columns).slice(skip)
 
 
+def opened(path):
+    sink = SqliteSink(SqliteSink.Options(path=path), SinkContext("db", "journal"))
+    sink.open()
+    return closing(sink)
+
+
 def stored(path, batches, staging):
     """The rows that are there afterwards, and the way that each part took. With `staging` None, the sink decides."""
-    with closing(SqliteSink(SqliteSink.Options(path=path), SinkContext("db", "journal"))) as sink:
-        sink.open()
+    with opened(path) as sink:
         prepared = sink.prepare(batches) if staging is None else Prepared(batches, staging=staging)
         sink.write(prepared, "1")
     with closing(sqlite3.connect(path)) as db:
@@ -97,11 +102,11 @@ def test_sqlite_finds_an_image_sound(sizes):
     [
         ("x" * 65_000, [Staged, Staged, Staged]),
         ("x" * 70_000, [Staged, Bound, Staged]),
-        (float("nan"), [Staged, Bound, Staged]),
+        (float("nan"), [Staged, Staged, Staged]),
     ],
     ids=["long", "longer than a page", "NaN"],
 )
-def test_rows_keep_their_order_when_some_are_bound(tmp_path, odd, ways):
+def test_one_odd_value_among_many_rows(tmp_path, odd, ways):
     values = [odd if at == 10_000 else type(odd)(at) for at in range(20_000)]
     rows = [repr(("NaN" if each != each else each,)) for each in values]
     assert stored(tmp_path / "db", [Batch("t", pa.record_batch({"v": values}))], True) == (rows, ways)
@@ -133,3 +138,46 @@ def test_a_bad_image_does_not_cost_the_database(tmp_path, monkeypatch):
     with pytest.raises(Unwritable, match="laid out wrongly"):
         stored(tmp_path / "db", batches, True)
     assert len(stored(tmp_path / "db", batches, False)[0]) == 200
+
+
+@pytest.mark.parametrize("damaged", ["schema", "table"])
+def test_a_bad_database_is_not_blamed_on_the_rows(tmp_path, damaged):
+    batches = [Batch("t", pa.record_batch({"n": range(100)}))]
+    stored(path := tmp_path / "db", batches, True)
+    with opened(path) as sink:
+        with closing(sqlite3.connect(path, isolation_level=None)) as db:
+            (page,) = db.execute("SELECT rootpage FROM sqlite_master WHERE name = 't'").fetchone()
+            if damaged == "schema":
+                db.execute("PRAGMA writable_schema = ON")
+                db.executescript(
+                    "UPDATE sqlite_master SET sql = 'CREATE (' WHERE name = 't'; PRAGMA schema_version = 999"
+                )
+            else:
+                with path.open("r+b") as file:
+                    file.seek(16384 * (page - 1))
+                    file.write(bytes(100))
+        with pytest.raises(Unavailable, match="is damaged"):
+            sink.write(batches, "2")
+
+
+def test_what_is_prepared_can_be_written_twice(tmp_path):
+    with opened(tmp_path / "db") as sink:
+        prepared = sink.prepare([Batch("t", pa.record_batch({"n": range(100)}))])
+        sink.write(prepared, "1")
+        sink.write(prepared, "2")
+    assert stored(tmp_path / "db", prepared, None)[0] == [repr((n,)) for n in range(100)] * 3
+
+
+@pytest.mark.parametrize("count", [2, 100])
+def test_a_null_stays_null_in_a_column_with_a_default(tmp_path, count):
+    rows = pa.record_batch({"n": range(count), "v": pa.nulls(count, pa.int8())})
+    stored(path := tmp_path / "db", [Batch("t", rows.slice(0, 1))], None)
+    with closing(sqlite3.connect(path)) as db:
+        db.executescript("DROP TABLE t; CREATE TABLE t (n INTEGER, v INTEGER DEFAULT 0)")
+    assert stored(path, [Batch("t", rows)], None)[0] == [repr((n, None)) for n in range(count)]
+
+
+def test_text_that_is_not_utf_8_is_refused(tmp_path):
+    texts = pa.array([b"a", b"\xff"] * 50).view(pa.string())
+    with pytest.raises(pa.ArrowInvalid, match="UTF8"):
+        stored(tmp_path / "db", [Batch("t", pa.record_batch({"v": texts}))], None)

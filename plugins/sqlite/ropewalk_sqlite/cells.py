@@ -4,7 +4,8 @@ A cell is the size of its record, its rowid, and the record. That is the size of
 value, and the values. Sizes, rowids and types are varints, which here have one width in all rows.
 """
 
-from collections.abc import Sequence
+import struct
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -84,19 +85,18 @@ class Strings:
     def of(cls, array: pa.Array) -> "Strings":
         """Of texts or bytes, which may be coded."""
         words = array.dictionary if isinstance(array, pa.DictionaryArray) else array
+        words.validate(full=True)  # SQLite would store text that is not UTF-8, and its readers would fail.
         lengths = pc.binary_length(words)
         sizes = arrays.numbers_of(lengths if words is array else lengths.take(array.indices), missing=-1)
         types = np.where(sizes < 0, 0, 2 * sizes + (_TEXT if pa.types.is_string(words.type) else _BLOB))
         return cls(array, np.maximum(sizes, 0), types)
 
     @classmethod
-    def of_unsigned(cls, array: pa.Array) -> "Strings":
-        """SQLite's integers are signed, so those above 2^63-1 are their digits."""
-        digits, numbers = cls.of(array.cast(pa.string())), arrays.numbers_of(array)
-        fits = arrays.is_valid(array) & (numbers >= 0)
-        words = arrays.from_matrix(arrays.big_endian(numbers, 8), pa.binary())
-        values = pc.if_else(fits, words, digits.values.view(pa.binary()))
-        return cls(values, np.where(fits, 8, digits.sizes), np.where(fits, _INTEGERS[-1], digits.types))
+    def mixed(cls, values: Iterable[Any]) -> "Strings":
+        """Of Python values of any of SQLite's types, one by one."""
+        types, bodies = zip(*map(_serial, values), strict=True)
+        array = pa.array(bodies, pa.binary())
+        return cls(array, arrays.parts_of(array)[2], np.array(types))
 
     @property
     def type_bytes(self) -> int:
@@ -105,6 +105,17 @@ class Strings:
     def body(self) -> pa.Array:
         values = self.values.dictionary_decode() if isinstance(self.values, pa.DictionaryArray) else self.values
         return values.view(pa.binary())
+
+
+def _serial(value: int | float | str | bytes | None) -> tuple[int, bytes]:
+    if value is None:
+        return 0, b""
+    if isinstance(value, int):
+        return _INTEGERS[-1], value.to_bytes(8, signed=True)
+    if isinstance(value, float):
+        return _FLOAT, struct.pack(">d", value)
+    type, body = (_TEXT, value.encode()) if isinstance(value, str) else (_BLOB, value)
+    return type + 2 * len(body), body
 
 
 def varint(rowid: int) -> bytes:

@@ -1,12 +1,12 @@
 """Bulk inserts from Arrow.
 
 Making a Python object of a value and binding it costs more than storing it, and holds the interpreter lock. So the rows
-are laid out as a database in memory, from which SQLite selects them. What does not lend itself to that is bound.
+are laid out as a database in memory, from which SQLite selects them. Only rows that are too few or too large are bound.
 """
 
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +19,8 @@ from ropewalk_sqlite.image import TABLE, Image
 _STAGE = "_ropewalk_stage"
 _FEW = 64
 """Fewer rows than this are bound sooner than they are laid out."""
-_AT_ONCE = 8192
+_MAX_ROWS, _MAX_VALUES = 8192, 1 << 19
+"""Of one part."""
 
 
 @dataclass(frozen=True)
@@ -27,11 +28,10 @@ class Bound:
     rows: pa.RecordBatch
 
     def insert(self, db: sqlite3.Connection, table: str, names: Sequence[str]) -> None:
-        rows = self.rows
-        given = [at for at, array in enumerate(rows.columns) if array.null_count < len(array)]
-        values = (sql_values(rows.schema.field(at), rows[at]).tolist() for at in given)
-        into = _into(table, [names[at] for at in given])
-        db.executemany(f"{into} VALUES ({','.join('?' * len(given))})", zip(*values, strict=True))
+        rows, given = self.rows, _given(self.rows)
+        columns = [sql_values(rows.schema.field(at), rows[at]).tolist() for at in given]
+        statement = f"{_into(table, names)} VALUES ({_listed(dict.fromkeys(given, '?'), len(names))})"
+        db.executemany(statement, zip(*columns, strict=True) if given else [()] * len(rows))
 
 
 @dataclass(frozen=True)
@@ -40,17 +40,26 @@ class Staged:
     varied: Sequence[int]
     """The batch's column for each of the image's."""
     same: dict[int, Any]
-    """The value of each column that has only one."""
+    """The value of each column that has only one, in their order."""
 
     def insert(self, db: sqlite3.Connection, table: str, names: Sequence[str]) -> None:
-        into = _into(table, [names[at] for at in (*self.same, *self.varied)])
-        values = ",".join([*"?" * len(self.same), *(f"c{at}" for at in range(len(self.varied)))])
-        statement = f"{into} SELECT {values} FROM {_STAGE}.{TABLE} WHERE rowid BETWEEN ? AND ?"
-        db.execute(statement, [*self.same.values(), self.rowids[0], self.rowids[-1]])
+        terms = dict.fromkeys(self.same, "?") | {at: f"c{own}" for own, at in enumerate(self.varied)}
+        select = f"SELECT {_listed(terms, len(names))} FROM {_STAGE}.{TABLE} WHERE rowid BETWEEN ? AND ?"
+        db.execute(f"{_into(table, names)} {select}", [*self.same.values(), self.rowids[0], self.rowids[-1]])
 
 
 def _into(table: str, names: Sequence[str]) -> str:
     return f"INSERT OR FAIL INTO {quoted(table)} ({','.join(map(quoted, names))})"
+
+
+def _listed(terms: dict[int, str], count: int) -> str:
+    """A null column is not left out, since a user may have given it a default."""
+    return ",".join(terms.get(at, "NULL") for at in range(count))
+
+
+def _given(rows: pa.RecordBatch) -> list[int]:
+    """The columns that are not all null."""
+    return [at for at, array in enumerate(rows.columns) if array.null_count < len(array)]
 
 
 def _is_constant(array: pa.Array) -> bool:
@@ -64,19 +73,17 @@ def _is_strings(type: pa.DataType) -> bool:
     return (type.value_type if pa.types.is_dictionary(type) else type) in (pa.string(), pa.binary())
 
 
-def _column(field: pa.Field, array: pa.Array) -> pa.Array | Strings | None:
-    """Numbers stay an array. None if it mixes numbers and text, as with a NaN or a time that is no date."""
+def _column(field: pa.Field, array: pa.Array) -> pa.Array | Strings:
+    """Numbers stay an array, unless some of them are stored as text."""
     plain = sql_column(field, array)
-    if not (_is_strings(plain.type) or pa.types.is_integer(plain.type)):
-        try:
-            plain = sql_column(field, pa.array(sql_values(field, array)))
-        except (pa.ArrowInvalid, pa.ArrowTypeError):
-            return None
     if _is_strings(plain.type):
         return Strings.of(plain)
-    if pa.types.is_uint64(plain.type) and (arrays.numbers_of(plain) < 0).any():
-        return Strings.of_unsigned(plain)
-    return plain if plain.null_count < len(plain) else None
+    if pa.types.is_integer(plain.type) and not (plain.type == pa.uint64() and (arrays.numbers_of(plain) < 0).any()):
+        return plain
+    values = sql_values(field, array)
+    if pa.types.is_floating(plain.type) and str not in set(map(type, values)):
+        return pa.array(values, pa.float64())
+    return Strings.mixed(values)
 
 
 def _part(rows: pa.RecordBatch, image: Image | None) -> Bound | Staged:
@@ -85,18 +92,22 @@ def _part(rows: pa.RecordBatch, image: Image | None) -> Bound | Staged:
     same: dict[int, Any] = {}
     numbers: dict[int, pa.Array] = {}
     strings: dict[int, Strings] = {}
-    for at, (field, array) in enumerate(zip(rows.schema, rows.columns, strict=True)):
-        if array.null_count == len(array):
-            continue
-        if _is_constant(array):
-            same[at] = sql_values(field, array.slice(0, 1))[0]
-        elif (column := _column(field, array)) is None:
-            return Bound(rows)
+    fields, columns = list(rows.schema), rows.columns
+    for at in _given(rows):
+        if _is_constant(columns[at]):
+            same[at] = sql_values(fields[at], columns[at].slice(0, 1))[0]
         else:
+            column = _column(fields[at], columns[at])
             (strings if isinstance(column, Strings) else numbers)[at] = column
     matrix, places = Numbers(list(numbers.values()), len(rows)), list(numbers)
-    rowids = image.add(Cells(matrix, list(strings.values())))
-    return Staged(rowids, [*(places[at] for at in matrix.order), *strings], same) if rowids else Bound(rows)
+    if (numbers or strings) and (rowids := image.add(Cells(matrix, list(strings.values())))):
+        return Staged(rowids, [*(places[at] for at in matrix.order), *strings], same)
+    return Bound(rows)
+
+
+def _parts(rows: pa.RecordBatch, image: Image | None) -> list[Bound | Staged]:
+    step = min(_MAX_ROWS, _MAX_VALUES // (len(_given(rows)) + 1) + 1)
+    return [_part(rows.slice(at, step), image) for at in range(0, len(rows), step)]
 
 
 class Prepared(list[Batch]):
@@ -105,16 +116,14 @@ class Prepared(list[Batch]):
     def __init__(self, batches: Sequence[Batch], *, staging: bool) -> None:
         super().__init__(batches)
         self._image = Image()
-        image = self._image if staging else None
-        self.parts = [
-            [_part(batch.rows.slice(at, _AT_ONCE), image) for at in range(0, len(batch.rows), _AT_ONCE)]
-            for batch in batches
-        ]
+        self.parts = [_parts(batch.rows, self._image if staging else None) for batch in batches]
         """What to insert for each batch."""
+        self.spent = False
 
     @contextmanager
     def attached(self, db: sqlite3.Connection) -> Iterator[None]:
         """The transaction must begin and end within."""
+        self.spent = True
         if not self._image:
             yield
             return
@@ -124,18 +133,18 @@ class Prepared(list[Batch]):
             yield
         except sqlite3.DatabaseError as error:
             # SQLite does not say which database is corrupt, and the user's must not be set aside for a fault of ours.
-            if is_damage(error) and not _is_sound(db):
+            if is_damage(error) and not _is_sound(db.serialize(name=_STAGE)):
                 raise Unwritable(f"its rows were laid out wrongly: {error}") from None
             raise
         finally:
             db.execute(f"DETACH {_STAGE}")
 
 
-def _is_sound(db: sqlite3.Connection) -> bool:
-    try:
-        return db.execute(f"PRAGMA {_STAGE}.quick_check").fetchall() == [("ok",)]
-    except sqlite3.DatabaseError:
-        return False
+def _is_sound(image: bytes) -> bool:
+    with suppress(sqlite3.DatabaseError), closing(sqlite3.connect(":memory:")) as db:
+        db.deserialize(image)
+        return db.execute("PRAGMA quick_check").fetchall() == [("ok",)]
+    return False
 
 
 def can_stage(db: sqlite3.Connection) -> bool:

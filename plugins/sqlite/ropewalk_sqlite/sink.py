@@ -81,7 +81,9 @@ class SqliteSink(Sink):
         return row[0] if row else None
 
     def prepare(self, batches: Sequence[Batch]) -> Prepared:
-        return batches if isinstance(batches, Prepared) else Prepared(batches, staging=self._staging)
+        if isinstance(batches, Prepared) and not batches.spent:
+            return batches
+        return Prepared(batches, staging=self._staging)
 
     def write(self, batches: Sequence[Batch], cursor: str) -> None:
         self._check_in_place()
