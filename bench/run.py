@@ -6,6 +6,7 @@ import os
 import platform
 import sqlite3
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -60,8 +61,9 @@ def to_postgres(case, server):
 def decoding(case):
     format = case.load()
     assert to_arrow(format, case.data, case.file_name) >= case.count == case.plain()
-    plain = best_cpu_seconds(case.plain)
-    ours = best_cpu_seconds(lambda: to_arrow(format, case.data, case.file_name), runs=6)
+    ours = partial(to_arrow, format, case.data, case.file_name)
+    # In turns, since the machine's speed drifts.
+    plain, ours = best_of(3, lambda: (best_cpu_seconds(case.plain, runs=1), best_cpu_seconds(ours, runs=2)))
     return {"plain": case.rate(plain), "to Arrow": case.rate(ours), "/ plain": f"{plain / ours:.1f}"}
 
 

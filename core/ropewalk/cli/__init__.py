@@ -256,6 +256,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # With an allocator of its own, Arrow would hold on to memory that NumPy and SQLite have to get anew.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    # Likewise for a worker's two threads, of which one frees what the other has got.
+    os.environ.setdefault("MALLOC_ARENA_MAX", "1")
     try:
         cli(prog_name="ropewalk")
     except RopewalkError as error:
