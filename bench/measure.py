@@ -19,7 +19,7 @@ from ropewalk.testing import Appliance
 from ropewalk.unpacking import BLOCK
 
 
-def best_cpu_seconds(work, runs=3):
+def best_cpu_seconds(work, runs):
     times = []
     for _ in range(runs):
         gc.collect()
