@@ -1,6 +1,7 @@
 import logging
 import socket as blocking
 import ssl as blocking_ssl
+from contextlib import ExitStack
 
 import gevent
 import pytest
@@ -40,6 +41,18 @@ def test_backoff_doubles_with_jitter_up_to_its_limit():
     assert all(0.75 * full <= delay < full for delay, full in zip(delays, [1, 2, 4, 8, 8, 8], strict=True))
     backoff.reset()
     assert backoff.next() <= 1
+
+
+def test_a_crowd_is_taken_in_few_turns_of_a_busy_loop(network):
+    served, turns = [], 0
+    listener = network.listen(ANY, NetOptions(), served.append)
+    with ExitStack() as stack:
+        for _ in range(120):
+            stack.enter_context(blocking.create_connection(listener.address))
+        while len(served) < 120 and turns < 1000:
+            gevent.sleep(0)
+            turns += 1
+    assert turns < 20
 
 
 def test_ipv6(network):

@@ -22,6 +22,8 @@ from ropewalk.stats import Stats
 Handler = Callable[[Connection], None]
 
 _CONNECT_TIMEOUT = 10
+_BURST = 100
+"""Connections taken before others get a turn. With one, a busy daemon would keep a crowd waiting for seconds."""
 _STEADY = 10
 """Seconds that a dialled connection must last for the backoff to start again."""
 
@@ -137,7 +139,8 @@ class Network:
         def loop() -> None:
             while not listener.closed:
                 try:
-                    take_one()
+                    for _ in range(_BURST):
+                        take_one()
                     gevent.sleep(0)
                 except OSError as error:
                     if not listener.closed:
