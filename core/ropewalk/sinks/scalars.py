@@ -81,11 +81,8 @@ def _floats(array: pa.Array) -> Objects:
 
 
 def scalar_values(field: pa.Field, array: pa.Array, *, fixed_width: bool) -> Objects:
+    """Of a column that is not coded."""
     type = array.type
-    if pa.types.is_dictionary(type):
-        return looked_up(
-            scalar_values(field.with_type(type.value_type), array.dictionary, fixed_width=fixed_width), array.indices
-        )
     if pa.types.is_timestamp(type):
         return _times(field, array, fixed_width)
     if pa.types.is_floating(type):

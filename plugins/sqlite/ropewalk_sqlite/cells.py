@@ -34,14 +34,14 @@ class Numbers:
     def __init__(self, columns: Sequence[pa.Array], count: int) -> None:
         values = np.empty((len(columns), count), np.int64)
         valid = np.ones(values.shape, np.uint8)
+        # From the buffers, since for a short column `arrays.numbers_of` and `is_valid` are dear.
         for at, array in enumerate(columns):
             bitmap, data = array.buffers()
             stretch = slice(array.offset, array.offset + count)
             values[at] = np.frombuffer(data, _dtype(array.type), stretch.stop)[stretch]
             if array.null_count:
-                valid[at] = np.unpackbits(np.frombuffer(bitmap, np.uint8), count=stretch.stop, bitorder="little")[
-                    stretch
-                ]
+                bits = np.unpackbits(np.frombuffer(bitmap, np.uint8), count=stretch.stop, bitorder="little")
+                valid[at] = bits[stretch]
         floats = np.array([pa.types.is_floating(array.type) for array in columns], bool)
         largest = np.maximum(values.max(axis=1), ~values.min(axis=1))
         rank = np.where(floats, len(_SIZES) - 1, _LARGEST.searchsorted(largest))

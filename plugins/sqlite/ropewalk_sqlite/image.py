@@ -48,7 +48,7 @@ class Image:
         self._data = bytearray(2 * _PAGE)
         self._last_rowids: list[int] = []
         """Of each leaf."""
-        self._width = 1
+        self._width = 0
 
     def __bool__(self) -> bool:
         return bool(self._last_rowids)
