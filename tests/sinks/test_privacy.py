@@ -9,7 +9,7 @@ import pytest
 from commands import ropewalk, rows_of
 from ropewalk.api import Batch, SinkOptions, column, identity_by_name
 from ropewalk.sinks.privacy import Privacy
-from ropewalk_ebm.simulate import MADE_UP
+from simulated import FORMATS, decode_command
 
 KEY, IMSI = "sixteen characters", "001010000000001"
 HASHED = ("-s", "identities=hash", "-s", f"hash_key={KEY}")
@@ -56,24 +56,10 @@ def test_names_that_may_hold_an_identity_and_parts_of_a_dropped_one():
     assert list(shielded(columns, drop_columns="imsi")) == ["mac"]
 
 
-@pytest.mark.parametrize(
-    ("format", "simulated", "options"),
-    [
-        ("dxt-tickets", ["--records", 20], ["-o", "version=1"]),
-        ("dxt-events", ["--records", 20], []),
-        ("ebm", ["--records", 20], ["-o", "definitions={made_up}"]),
-        ("gpeh", ["--calls", 5], ["-o", "definitions={out}/definitions", "-o", "l3=true"]),
-        ("ue-trace", ["--traced", 1], []),
-        ("ipdr", ["--records", 5, "--mobile-records", 5], []),
-    ],
-)
-def test_every_format_gives_the_same_hash_and_nothing_else(tmp_path, format, simulated, options):
-    out = tmp_path / "out"
-    made = ropewalk("simulate", format, "--out", out, "--subscribers", 1, *simulated)
-    assert made.returncode == 0, made.stderr
-    files = [path for path in out.iterdir() if path.is_file()] if out.is_dir() else [out]
+@pytest.mark.parametrize("format", FORMATS)
+def test_every_format_gives_the_same_hash_and_nothing_else(tmp_path, format):
     (tmp_path / "cut").write_bytes(b"\xff\xff\xff" + IMSI.encode())
-    command = ["decode", format, *files, tmp_path / "cut", *(each.format(out=out, made_up=MADE_UP) for each in options)]
+    command = [*decode_command(format, tmp_path / "out", "--subscribers", 1), tmp_path / "cut"]
     plain, private = rows_of(ropewalk(*command)), rows_of(ropewalk(*command, *HASHED))
     assert len(plain) == len(private) and token(f"imsi:{IMSI}") in {row.get("imsi") for row in private}
     secrets = {IMSI, IMSI.encode().hex()} | {

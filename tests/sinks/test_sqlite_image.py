@@ -83,9 +83,9 @@ def test_cells_are_as_the_file_format_says():
     )
 
 
-@pytest.mark.parametrize("sizes", [[5], [32750, 32751], [32750, 32752], [65489] * 3, list(range(3000))])
+@pytest.mark.parametrize("sizes", [[5], [32750, 32750], [32750, 32751], [32750, 32752], [65489] * 3, list(range(3000))])
 def test_sqlite_finds_an_image_sound(sizes):
-    """Of one leaf, of one that is full to the byte, of one byte more, of the largest cells, and of many leaves."""
+    """Of one leaf, of one that is full to the byte, of a byte or two more, of the largest cells, and of many."""
     values, image = [bytes([at % 256]) * size for at, size in enumerate(sizes)], Image()
     assert image.add(Cells(Numbers([], len(sizes)), [Strings.of(pa.array(values))])) == range(1, len(sizes) + 1)
     with closing(sqlite3.connect(":memory:")) as db:
