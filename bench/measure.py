@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 import psycopg
 
-from ropewalk.chunks import Chunk
 from ropewalk.decoding import Decoder
 from ropewalk.delivery.courier import MAX_BATCH
 from ropewalk.framing import Origin
+from ropewalk.model.chunks import Chunk
 from ropewalk.testing import Appliance
 from ropewalk.unpacking import BLOCK
 

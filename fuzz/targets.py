@@ -22,11 +22,11 @@ from xml.etree import ElementTree
 
 import msgpack
 
-from ropewalk.chunks import Chunk, Piece
 from ropewalk.config.document import read_document
 from ropewalk.decoding import Decoder
-from ropewalk.errors import Corrupt, RopewalkError
 from ropewalk.framing import Memory, Origin
+from ropewalk.ground.errors import Corrupt, RopewalkError
+from ropewalk.model.chunks import Chunk, Piece
 from ropewalk.reading import chunks_in
 from ropewalk.records import Records
 from ropewalk.sinks.values import json_rows

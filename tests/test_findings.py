@@ -4,9 +4,9 @@ import pytest
 
 from ropewalk.api import Chunk, Piece
 from ropewalk.config.document import read_document
-from ropewalk.errors import RopewalkError
+from ropewalk.ground.errors import RopewalkError
+from ropewalk.ground.textfile import read_xml
 from ropewalk.testing import decode_bytes
-from ropewalk.textfile import read_xml
 from ropewalk_ipdr.discovery import capable_exporter
 from ropewalk_kafka.parts import Partition, messages_of
 

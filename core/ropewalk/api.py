@@ -1,25 +1,13 @@
 """All that a plugin may import. What is here keeps working in every later release."""
 
-from ropewalk import arrays
-from ropewalk.arrays import Bytes, Ints, Mask
 from ropewalk.captures import Stream
-from ropewalk.chunks import Chunk, Piece
-from ropewalk.clock import Backoff, Clock
-from ropewalk.errors import Corrupt, RopewalkError, Unavailable, Unwritable, require
 from ropewalk.files.intake import Outcome
 from ropewalk.files.watching import FileSource, FileSourceOptions, Signature
 from ropewalk.formats import Format, last_day
 from ropewalk.framing import Framer, LengthFramer, Memory, Origin
-from ropewalk.hookspecs import hookimpl
-from ropewalk.layout import kinds
-from ropewalk.layout.fields import Blob, Field, Int, Pad
-from ropewalk.layout.groups import Group, Layout, Reading, Repeat
-from ropewalk.layout.text import to_bytes, to_text
-from ropewalk.names import COMMON_COLUMNS, Namer, fingerprint, identity_by_name, quoted, safe_name
-from ropewalk.net.connection import Closed, Connection
-from ropewalk.net.network import Listener, Network, PortInUse
-from ropewalk.net.options import NetOptions, TlsOptions
-from ropewalk.options import (
+from ropewalk.ground.clock import Backoff, Clock
+from ropewalk.ground.errors import Corrupt, RopewalkError, Unavailable, Unwritable, require
+from ropewalk.ground.options import (
     Address,
     Count,
     Duration,
@@ -35,6 +23,24 @@ from ropewalk.options import (
     Size,
     UtcOffset,
 )
+from ropewalk.ground.stats import Stats
+from ropewalk.ground.storage import is_damage, sealed, set_aside, sync_folder, transaction, unsealed, write_atomically
+from ropewalk.ground.textfile import definition_files, read_text, read_xml
+from ropewalk.ground.threads import in_thread, together
+from ropewalk.hookspecs import hookimpl
+from ropewalk.layout import kinds
+from ropewalk.layout.fields import Blob, Field, Int, Pad
+from ropewalk.layout.groups import Group, Layout, Reading, Repeat
+from ropewalk.layout.text import to_bytes, to_text
+from ropewalk.model import arrays
+from ropewalk.model.arrays import Bytes, Ints, Mask
+from ropewalk.model.chunks import Chunk, Piece
+from ropewalk.model.names import COMMON_COLUMNS, Namer, fingerprint, identity_by_name, quoted, safe_name
+from ropewalk.model.tables import CODED, TIME, Batch, Table, column, note_of
+from ropewalk.model.times import DAY, day_time, nearest_day, parse_moment, utc_seconds
+from ropewalk.net.connection import Closed, Connection
+from ropewalk.net.network import Listener, Network, PortInUse
+from ropewalk.net.options import NetOptions, TlsOptions
 from ropewalk.output import Output
 from ropewalk.records import Records
 from ropewalk.registry import API_VERSION
@@ -47,13 +53,7 @@ from ropewalk.sinks.jsontext import json_column, json_lines, json_text
 from ropewalk.sinks.textfiles import TextOptions, TextSink
 from ropewalk.sinks.values import csv_lines, json_rows, plain_column, sql_column, sql_values, with_wild_times_apart
 from ropewalk.sources import Source, SourceContext
-from ropewalk.stats import Stats
 from ropewalk.steps import Lane, Row, Step
-from ropewalk.storage import is_damage, sealed, set_aside, sync_folder, transaction, unsealed, write_atomically
-from ropewalk.tables import CODED, TIME, Batch, Table, column, note_of
-from ropewalk.textfile import definition_files, read_text, read_xml
-from ropewalk.threads import in_thread, together
-from ropewalk.times import DAY, day_time, nearest_day, parse_moment, utc_seconds
 from ropewalk.tracing import Entry, lanes_of, trace, write_capture
 from ropewalk.unpacking import blocks
 

@@ -10,8 +10,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from ropewalk.errors import Corrupt
-from ropewalk.options import Endpoint
+from ropewalk.ground.errors import Corrupt
+from ropewalk.ground.options import Endpoint
 
 _PCAP = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d")
 _PCAPNG = b"\n\r\r\n"

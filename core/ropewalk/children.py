@@ -11,9 +11,9 @@ from typing import Any
 
 from gevent import subprocess
 
-from ropewalk import logs
 from ropewalk.config.document import Document
 from ropewalk.config.model import Config
+from ropewalk.ground import logs
 
 
 @contextmanager

@@ -16,19 +16,20 @@ from gevent.event import Event
 from gevent.queue import Queue
 from gevent.server import StreamServer
 
-from ropewalk import __version__, control, logs
-from ropewalk.clock import Clock
+from ropewalk import __version__, control
 from ropewalk.config.model import Config
 from ropewalk.delivery.supervisor import Supervisor
-from ropewalk.errors import RopewalkError, explain
+from ropewalk.ground import logs
+from ropewalk.ground.clock import Clock
+from ropewalk.ground.errors import RopewalkError, explain
+from ropewalk.ground.storage import Lock
+from ropewalk.ground.threads import in_thread
 from ropewalk.journal.store import StoreError
 from ropewalk.journal.writer import Journal
 from ropewalk.registry import look_again
 from ropewalk.services.keeper import Keeper
 from ropewalk.sources import SourceContext
-from ropewalk.storage import Lock
 from ropewalk.systemd import Notifier
-from ropewalk.threads import in_thread
 
 log = logging.getLogger("ropewalk.daemon")
 

@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 
 from ropewalk.captures import Stream
 from ropewalk.framing import Framer, Origin
-from ropewalk.options import Options as BaseOptions
+from ropewalk.ground.options import Options as BaseOptions
+from ropewalk.model.tables import Table
 from ropewalk.output import Output
 from ropewalk.records import Records
 from ropewalk.steps import Lane, Row, Step
-from ropewalk.tables import Table
 
 
 class Format:

@@ -8,11 +8,11 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ropewalk.arrays import Ints
-from ropewalk.chunks import Piece
-from ropewalk.clock import Clock
-from ropewalk.errors import Corrupt
-from ropewalk.stats import Stats
+from ropewalk.ground.clock import Clock
+from ropewalk.ground.errors import Corrupt
+from ropewalk.ground.stats import Stats
+from ropewalk.model.arrays import Ints
+from ropewalk.model.chunks import Piece
 
 MAX_FRAME = 1 << 20
 

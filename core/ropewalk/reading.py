@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 from itertools import chain
 
 from ropewalk.captures import Stream, is_capture, streams_in
-from ropewalk.chunks import Chunk, Piece
-from ropewalk.errors import Corrupt
 from ropewalk.formats import Format
 from ropewalk.framing import Framer, Memory, Origin
+from ropewalk.ground.errors import Corrupt
+from ropewalk.model.chunks import Chunk, Piece
 
 log = logging.getLogger("ropewalk.decode")
 

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ropewalk.arrays import PADDING, Bytes, Ints, coded, slices
-from ropewalk.chunks import Chunk, Piece, pack
+from ropewalk.model.arrays import PADDING, Bytes, Ints, coded, slices
+from ropewalk.model.chunks import Chunk, Piece, pack
 
 
 @dataclass(frozen=True)

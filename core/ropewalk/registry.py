@@ -11,8 +11,8 @@ from typing import Any
 import pluggy
 
 from ropewalk import hookspecs
-from ropewalk.errors import RopewalkError, explain
 from ropewalk.formats import Format
+from ropewalk.ground.errors import RopewalkError, explain
 from ropewalk.services.base import Service
 from ropewalk.simulators import Simulator
 from ropewalk.sinks.base import Sink

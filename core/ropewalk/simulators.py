@@ -8,9 +8,9 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from ropewalk.arrays import Ints
-from ropewalk.clock import Clock
-from ropewalk.options import Options as BaseOptions
+from ropewalk.ground.clock import Clock
+from ropewalk.ground.options import Options as BaseOptions
+from ropewalk.model.arrays import Ints
 
 DEMO_SUBSCRIBER = 42
 """Every simulator has at least one record of this subscriber, if there are that many."""

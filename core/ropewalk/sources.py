@@ -8,16 +8,16 @@ from typing import Any, ClassVar
 import gevent
 from gevent.event import Event
 
-from ropewalk.chunks import Chunk, Piece, pack, unpack
-from ropewalk.clock import Clock
 from ropewalk.formats import Format
 from ropewalk.framing import MAX_FRAME, Memory, Origin
+from ropewalk.ground.clock import Clock
+from ropewalk.ground.options import Options as BaseOptions
+from ropewalk.ground.stats import Stats
 from ropewalk.journal.state import Checkpoint
 from ropewalk.journal.writer import Journal
+from ropewalk.model.chunks import Chunk, Piece, pack, unpack
 from ropewalk.net.connection import READ_SIZE, Connection
 from ropewalk.net.network import Network
-from ropewalk.options import Options as BaseOptions
-from ropewalk.stats import Stats
 
 _LINGER = 0.02
 """After a small read, bytes gather for this long, so that a slow stream does not make a chunk of each record."""

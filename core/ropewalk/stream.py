@@ -4,9 +4,9 @@ from typing import Self
 
 from pydantic import model_validator
 
+from ropewalk.ground.options import Address, Many
 from ropewalk.net.connection import Closed, Connection
 from ropewalk.net.options import NetOptions
-from ropewalk.options import Address, Many
 from ropewalk.sources import Source
 
 _MAX_LAST_READS = 64

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable, Iterator
 
-from ropewalk.errors import Corrupt
+from ropewalk.ground.errors import Corrupt
 
 BLOCK = 1 << 19
 MAX_RATIO = 200

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import click
 
 from ropewalk import __version__
-from ropewalk.errors import RopewalkError
+from ropewalk.ground.errors import RopewalkError
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -47,9 +47,9 @@ def run(config: Path, state_dir: Path | None) -> None:
 
     SIGTERM stops it cleanly, and SIGHUP reloads the configuration.
     """
-    from ropewalk import logs
     from ropewalk.config.model import Config
     from ropewalk.daemon import AGAIN, Daemon
+    from ropewalk.ground import logs
 
     logs.set_up()
     environment = dict(os.environ)
@@ -63,8 +63,8 @@ def run(config: Path, state_dir: Path | None) -> None:
 @_configured
 def check(config: Path, state_dir: Path | None) -> None:
     """Validate the configuration and the files that it names."""
-    from ropewalk import logs
     from ropewalk.config.model import Config
+    from ropewalk.ground import logs
 
     logs.set_up(stamped=False)
     loaded = Config.load(config, state_dir)
@@ -261,7 +261,7 @@ def main() -> None:
     try:
         cli(prog_name="ropewalk")
     except RopewalkError as error:
-        from ropewalk.logs import printable
+        from ropewalk.ground.logs import printable
 
         for line in str(error).split("\n"):
             click.echo(f"error: {printable(line)}", err=True)

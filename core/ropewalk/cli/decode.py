@@ -12,14 +12,14 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from ropewalk import logs
-from ropewalk.chunks import Chunk
 from ropewalk.cli.pairs import from_pairs
 from ropewalk.decoding import Decoder, TableFilter
-from ropewalk.errors import RopewalkError, Unavailable, Unwritable, explain
 from ropewalk.formats import Format
 from ropewalk.framing import Memory
+from ropewalk.ground import logs
+from ropewalk.ground.errors import RopewalkError, Unavailable, Unwritable, explain
 from ropewalk.layout.text import to_text
+from ropewalk.model.chunks import Chunk
 from ropewalk.reading import chunks_in
 from ropewalk.registry import Registry
 from ropewalk.sinks.base import Sink, SinkContext

@@ -16,10 +16,10 @@ import click
 import numpy as np
 import yaml
 
-from ropewalk import logs
 from ropewalk.config.faults import checked
 from ropewalk.control import ask_status
-from ropewalk.errors import RopewalkError
+from ropewalk.ground import logs
+from ropewalk.ground.errors import RopewalkError
 from ropewalk.registry import Registry
 from ropewalk.simulators import DEMO_SUBSCRIBER, Population
 from ropewalk.sinks.base import SinkContext

@@ -7,15 +7,15 @@ from typing import Any
 import click
 import pyarrow as pa
 
-from ropewalk import logs
 from ropewalk.cli.decode import chunks_of
 from ropewalk.cli.pairs import from_pairs
 from ropewalk.decoding import Decoder, TableFilter
 from ropewalk.formats import Format
 from ropewalk.framing import Memory
+from ropewalk.ground import logs
+from ropewalk.model.tables import note_of
 from ropewalk.registry import Registry
 from ropewalk.sinks.columns import family
-from ropewalk.tables import note_of
 
 
 def _columns(fields: Iterable[pa.Field], prefix: str = "") -> Iterator[dict[str, str]]:

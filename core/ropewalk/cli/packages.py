@@ -16,7 +16,7 @@ from pathlib import Path
 import click
 
 from ropewalk.config.model import load_document, settings_of
-from ropewalk.errors import RopewalkError
+from ropewalk.ground.errors import RopewalkError
 from ropewalk.registry import Registry, did_you_mean, installed, look_again
 
 _OWN = Path(sysconfig.get_path("purelib"))

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ropewalk.config.faults import Model, checked
-from ropewalk.errors import RopewalkError
+from ropewalk.ground.errors import RopewalkError
 
 
 def from_pairs(model: type[Model], pairs: Iterable[str], given: dict[str, Any] | None = None) -> Model:

@@ -9,7 +9,7 @@ import click
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
-from ropewalk.options import choices_of, parse_duration, parse_size
+from ropewalk.ground.options import choices_of, parse_duration, parse_size
 from ropewalk.registry import Registry, installed
 
 

@@ -9,7 +9,7 @@ import click
 
 from ropewalk.config.model import load_document, settings_of
 from ropewalk.control import ask_status
-from ropewalk.errors import RopewalkError
+from ropewalk.ground.errors import RopewalkError
 
 _PATIENCE = 80
 

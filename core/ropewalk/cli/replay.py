@@ -9,17 +9,17 @@ from typing import Any
 
 import click
 
-from ropewalk import logs
 from ropewalk.config.model import Config
 from ropewalk.control import ask_status
 from ropewalk.delivery.courier import Courier, Retry
 from ropewalk.delivery.holds import Holds
 from ropewalk.delivery.worker import lock_of
-from ropewalk.errors import RopewalkError, explain
+from ropewalk.ground import logs
+from ropewalk.ground.errors import RopewalkError, explain
+from ropewalk.ground.options import parse_duration
 from ropewalk.journal.store import Store
-from ropewalk.options import parse_duration
+from ropewalk.model.times import parse_moment
 from ropewalk.registry import did_you_mean
-from ropewalk.times import parse_moment
 
 
 def _serve_here(config: Config, name: str) -> None:

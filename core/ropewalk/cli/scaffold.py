@@ -6,7 +6,7 @@ from string import Template
 
 import click
 
-from ropewalk.errors import RopewalkError
+from ropewalk.ground.errors import RopewalkError
 from ropewalk.registry import API_VERSION, installed
 
 _TEMPLATES = Path(__file__).parent / "templates"

@@ -6,11 +6,11 @@ from typing import Any, get_origin
 
 import click
 
-from ropewalk import logs
 from ropewalk.cli.pairs import from_pairs
 from ropewalk.cli.plugins import shown_default
-from ropewalk.errors import RopewalkError, explain
-from ropewalk.options import choices_of
+from ropewalk.ground import logs
+from ropewalk.ground.errors import RopewalkError, explain
+from ropewalk.ground.options import choices_of
 from ropewalk.registry import Registry
 from ropewalk.simulators import Simulator
 

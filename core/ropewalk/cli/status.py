@@ -13,8 +13,8 @@ from ropewalk.config.model import Settings, load_document, settings_of
 from ropewalk.control import ask_status
 from ropewalk.delivery.holds import Holds, sink_folder
 from ropewalk.delivery.supervisor import lag_of
+from ropewalk.ground.logs import printable
 from ropewalk.journal.store import NAME, Store
-from ropewalk.logs import printable
 
 
 def _at_rest(settings: Settings) -> dict[str, Any]:

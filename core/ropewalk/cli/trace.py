@@ -9,14 +9,14 @@ from pathlib import Path
 
 import click
 
-from ropewalk import logs
 from ropewalk.config.faults import checked
 from ropewalk.config.model import Config
-from ropewalk.errors import RopewalkError, explain
+from ropewalk.ground import logs
+from ropewalk.ground.errors import RopewalkError, explain
+from ropewalk.model.times import parse_moment
 from ropewalk.registry import Registry
 from ropewalk.sinks.base import Reader, SinkContext
 from ropewalk.sinks.jsontext import json_text
-from ropewalk.times import parse_moment
 from ropewalk.tracing import Entry, lanes_of, trace, write_capture
 
 log = logging.getLogger("ropewalk.trace")

@@ -13,8 +13,8 @@ from typing import Any
 
 import yaml
 
-from ropewalk.errors import RopewalkError
-from ropewalk.textfile import read_text
+from ropewalk.ground.errors import RopewalkError
+from ropewalk.ground.textfile import read_text
 
 Key = tuple[str | int, ...]
 

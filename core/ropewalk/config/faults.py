@@ -7,7 +7,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from ropewalk.config.document import Key
-from ropewalk.errors import RopewalkError
+from ropewalk.ground.errors import RopewalkError
 from ropewalk.registry import did_you_mean
 
 Model = TypeVar("Model", bound=BaseModel)

@@ -10,14 +10,14 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from ropewalk import logs
 from ropewalk.config.document import Document, Key, read_document
 from ropewalk.config.faults import Faults, checked, dotted, unknown_key
-from ropewalk.errors import RopewalkError, explain
 from ropewalk.formats import Format
+from ropewalk.ground import logs
+from ropewalk.ground.errors import RopewalkError, explain
+from ropewalk.ground.options import Location, Options, Period, Size
 from ropewalk.journal import spare, store
 from ropewalk.journal.writer import JournalOptions
-from ropewalk.options import Location, Options, Period, Size
 from ropewalk.registry import Registry, did_you_mean, installed
 from ropewalk.sinks.base import Reader, Sink, SinkContext, SinkOptions
 from ropewalk.sinks.privacy import Privacy

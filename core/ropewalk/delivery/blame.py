@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
-from ropewalk.errors import Unwritable, explain
+from ropewalk.ground.errors import Unwritable, explain
 
 _FAILURES_TO_REFUSE = 3
 

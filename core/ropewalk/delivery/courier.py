@@ -13,20 +13,20 @@ from typing import Any
 
 import numpy as np
 
-from ropewalk.chunks import Chunk
-from ropewalk.clock import Clock, WaryClock
 from ropewalk.config.model import Config
 from ropewalk.decoding import Decoded, Decoder, TableFilter
 from ropewalk.delivery.blame import Blame
 from ropewalk.delivery.cursor import Cursor
 from ropewalk.delivery.holds import Held, Holds, sink_folder
 from ropewalk.delivery.tally import Tally
-from ropewalk.errors import Unavailable, explain
+from ropewalk.ground.clock import Clock, WaryClock
+from ropewalk.ground.errors import Unavailable, explain
+from ropewalk.ground.storage import is_damage, set_aside
 from ropewalk.journal.state import Position
 from ropewalk.journal.store import Store, Stored
+from ropewalk.model.chunks import Chunk
 from ropewalk.sinks.base import Sink, SinkContext
 from ropewalk.sinks.privacy import Privacy
-from ropewalk.storage import is_damage, set_aside
 
 MAX_BATCH = 4 << 20
 """Raw bytes in one write."""

@@ -2,8 +2,8 @@
 
 from dataclasses import asdict, dataclass
 
+from ropewalk.ground.storage import sealed, unsealed
 from ropewalk.journal.state import Position
-from ropewalk.storage import sealed, unsealed
 
 _VERSION = 1
 

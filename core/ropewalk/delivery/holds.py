@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from ropewalk.arrays import Ints
-from ropewalk.chunks import Chunk, checksum_of
-from ropewalk.storage import connect, transaction
+from ropewalk.ground.storage import connect, transaction
+from ropewalk.model.arrays import Ints
+from ropewalk.model.chunks import Chunk, checksum_of
 
 _VERSION = 1
 _SCHEMA = """

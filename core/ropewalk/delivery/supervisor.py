@@ -14,10 +14,10 @@ from gevent import subprocess
 from gevent.event import Event
 
 from ropewalk.children import child
-from ropewalk.clock import Backoff, Clock
 from ropewalk.config.model import Config
 from ropewalk.delivery.tally import Tally
-from ropewalk.errors import explain
+from ropewalk.ground.clock import Backoff, Clock
+from ropewalk.ground.errors import explain
 from ropewalk.journal.state import Position
 from ropewalk.journal.store import Store
 from ropewalk.journal.writer import Journal, Need

@@ -10,12 +10,12 @@ import time
 from pathlib import Path
 
 from ropewalk.children import Parent
-from ropewalk.clock import Backoff
 from ropewalk.delivery.blame import Blame
 from ropewalk.delivery.courier import Courier, Retry
 from ropewalk.delivery.holds import sink_folder
-from ropewalk.errors import explain
-from ropewalk.storage import Lock
+from ropewalk.ground.clock import Backoff
+from ropewalk.ground.errors import explain
+from ropewalk.ground.storage import Lock
 
 _PR_SET_PDEATHSIG = 1
 _GATHER = 0.05

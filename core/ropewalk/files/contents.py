@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from ropewalk.errors import Corrupt
 from ropewalk.framing import Memory
+from ropewalk.ground.errors import Corrupt
 from ropewalk.unpacking import Damaged
 
 HEAD = 4096

@@ -9,15 +9,15 @@ from typing import BinaryIO, Literal
 import gevent
 import pyarrow as pa
 
-from ropewalk.chunks import Piece
 from ropewalk.files.contents import Contents, Survey, surveyed
 from ropewalk.files.reading import Content, Reading
 from ropewalk.formats import Format
 from ropewalk.framing import MAX_FRAME, Memory, Origin
-from ropewalk.options import Count, Duration, Many, Options, Period, Size
+from ropewalk.ground.options import Count, Duration, Many, Options, Period, Size
+from ropewalk.ground.threads import in_thread
+from ropewalk.model.chunks import Piece
+from ropewalk.model.tables import CODED, Table, column
 from ropewalk.sources import SourceContext
-from ropewalk.tables import CODED, Table, column
-from ropewalk.threads import in_thread
 from ropewalk.unpacking import MAX_RATIO, Unfinished
 
 FILES = Table(

@@ -6,14 +6,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import BinaryIO
 
-from ropewalk.chunks import Piece
-from ropewalk.errors import Corrupt
 from ropewalk.files.contents import HEAD, Survey
 from ropewalk.formats import Format
 from ropewalk.framing import Origin
+from ropewalk.ground.errors import Corrupt
+from ropewalk.ground.stats import Stats
+from ropewalk.ground.threads import in_thread
+from ropewalk.model.chunks import Piece
 from ropewalk.sources import SourceContext
-from ropewalk.stats import Stats
-from ropewalk.threads import in_thread
 from ropewalk.unpacking import blocks
 
 Progress = Callable[[int, bytes], None]

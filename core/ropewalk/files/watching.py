@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from math import inf
 from typing import BinaryIO, ClassVar
 
-from ropewalk.clock import Backoff
-from ropewalk.errors import RopewalkError, Unavailable, explain
 from ropewalk.files.intake import Intake, IntakeOptions, Outcome
 from ropewalk.framing import Origin
-from ropewalk.options import Duration, Options, Period
+from ropewalk.ground.clock import Backoff
+from ropewalk.ground.errors import RopewalkError, Unavailable, explain
+from ropewalk.ground.options import Duration, Options, Period
+from ropewalk.ground.threads import in_thread
 from ropewalk.sources import Source
-from ropewalk.threads import in_thread
 
 Signature = tuple[int, ...]
 """A file's size and time of change, and anything else that tells that it is another file."""

@@ -15,12 +15,12 @@ from functools import partial
 from itertools import chain
 from pathlib import Path
 
-from ropewalk.chunks import Chunk
+from ropewalk.ground.logs import ALWAYS
+from ropewalk.ground.storage import is_damage, set_aside, sync_folder
 from ropewalk.journal.spare import copied_checkpoints, read_copy
 from ropewalk.journal.state import Position, Row, State
 from ropewalk.journal.store import DAMAGE_MARK, NAME, Store, Stored
-from ropewalk.logs import ALWAYS
-from ropewalk.storage import is_damage, set_aside, sync_folder
+from ropewalk.model.chunks import Chunk
 
 log = logging.getLogger("ropewalk.journal")
 

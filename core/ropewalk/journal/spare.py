@@ -9,11 +9,11 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 
-from ropewalk.errors import RopewalkError
+from ropewalk.ground.errors import RopewalkError
+from ropewalk.ground.storage import connect, is_damage, transaction
 from ropewalk.journal import state
 from ropewalk.journal.state import Changes, Row, State
 from ropewalk.journal.store import Store
-from ropewalk.storage import connect, is_damage, transaction
 
 log = logging.getLogger("ropewalk.journal")
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from typing import Any, NamedTuple
 
-from ropewalk.chunks import checksum_of
-from ropewalk.storage import transaction
+from ropewalk.ground.storage import transaction
+from ropewalk.model.chunks import checksum_of
 
 TABLES = """
 CREATE TABLE state (id TEXT NOT NULL, newest INTEGER NOT NULL, records INTEGER NOT NULL,

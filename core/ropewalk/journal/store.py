@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from ropewalk.chunks import Chunk, Piece
+from ropewalk.ground.storage import connect, is_damage, transaction
 from ropewalk.journal import state
 from ropewalk.journal.state import Changes, Position, Row, State
-from ropewalk.storage import connect, is_damage, transaction
+from ropewalk.model.chunks import Chunk, Piece
 
 NAME = "journal.db"
 DAMAGE_MARK = "journal.damaged"

@@ -12,13 +12,13 @@ from gevent.event import Event
 from gevent.threadpool import ThreadPool
 from pydantic import Field
 
-from ropewalk.chunks import Chunk
-from ropewalk.clock import Backoff, Clock, WaryClock
+from ropewalk.ground.clock import Backoff, Clock, WaryClock
+from ropewalk.ground.options import Duration, Options, Size
 from ropewalk.journal.rescue import rescue
 from ropewalk.journal.spare import Spare
 from ropewalk.journal.state import Changes, Checkpoint, Position
 from ropewalk.journal.store import Store, StoreError
-from ropewalk.options import Duration, Options, Size
+from ropewalk.model.chunks import Chunk
 
 log = logging.getLogger("ropewalk.journal")
 

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import DTypeLike, NDArray
 
-from ropewalk import arrays
-from ropewalk.arrays import Bytes, Ints, Mask
+from ropewalk.model import arrays
+from ropewalk.model.arrays import Bytes, Ints, Mask
 
 _WORD = 57
 """Bits that a 64-bit load is sure to hold, wherever in its first byte it starts."""

@@ -10,12 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ropewalk import arrays
-from ropewalk.arrays import Bytes, Ints, Mask
 from ropewalk.layout.cursor import Cursor
 from ropewalk.layout.kinds import Kind, Number, Raw
 from ropewalk.layout.pen import Pen
-from ropewalk.tables import column
+from ropewalk.model import arrays
+from ropewalk.model.arrays import Bytes, Ints, Mask
+from ropewalk.model.tables import column
 
 Columns = dict[str, pa.Array]
 Values = Mapping[str, NDArray[Any]]

@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ropewalk import arrays
-from ropewalk.arrays import Ints, Mask
 from ropewalk.layout.cursor import Cursor
 from ropewalk.layout.fields import Columns, Field, Int, Values
 from ropewalk.layout.pen import Pen
+from ropewalk.model import arrays
+from ropewalk.model.arrays import Ints, Mask
+from ropewalk.model.tables import column
 from ropewalk.records import Records
-from ropewalk.tables import column
 
 
 @dataclass

@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ropewalk import arrays
-from ropewalk.arrays import Bytes
 from ropewalk.layout.text import text_column, to_bytes
-from ropewalk.tables import CODED
+from ropewalk.model import arrays
+from ropewalk.model.arrays import Bytes
+from ropewalk.model.tables import CODED
 
 
 class Kind:

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ropewalk.arrays import Bytes, Ints
+from ropewalk.model.arrays import Bytes, Ints
 
 _Stroke = tuple[Ints, Ints, NDArray[np.uint64], int]
 """Which records, at which bit of each, what values, how wide."""

@@ -9,7 +9,7 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from ropewalk.arrays import parts_of
+from ropewalk.model.arrays import parts_of
 
 _ESCAPE = re.compile(rb"\\x([89a-f][0-9a-f]|5c|[01][0-9a-f])")
 

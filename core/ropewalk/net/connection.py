@@ -8,9 +8,9 @@ from typing import Any
 import gevent
 from gevent import socket, ssl
 
-from ropewalk.clock import Clock
-from ropewalk.options import Endpoint
-from ropewalk.stats import Stats
+from ropewalk.ground.clock import Clock
+from ropewalk.ground.options import Endpoint
+from ropewalk.ground.stats import Stats
 
 READ_SIZE = 1 << 18
 _SEND_TIMEOUT = 30

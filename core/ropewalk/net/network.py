@@ -12,12 +12,12 @@ from gevent import socket
 from gevent.event import Event
 from gevent.pool import Group
 
-from ropewalk.clock import Backoff, Clock
-from ropewalk.errors import RopewalkError, explain
+from ropewalk.ground.clock import Backoff, Clock
+from ropewalk.ground.errors import RopewalkError, explain
+from ropewalk.ground.options import Endpoint
+from ropewalk.ground.stats import Stats
 from ropewalk.net.connection import Closed, Connection, endpoint_of
 from ropewalk.net.options import NetOptions
-from ropewalk.options import Endpoint
-from ropewalk.stats import Stats
 
 Handler = Callable[[Connection], None]
 

@@ -6,9 +6,9 @@ from typing import Annotated, Self
 from gevent import ssl
 from pydantic import Field, model_validator
 
-from ropewalk.errors import RopewalkError
 from ropewalk.framing import MAX_FRAME
-from ropewalk.options import Count, Existing, Networks, Options, Period, Secret, Size
+from ropewalk.ground.errors import RopewalkError
+from ropewalk.ground.options import Count, Existing, Networks, Options, Period, Secret, Size
 
 
 class TlsOptions(Options):

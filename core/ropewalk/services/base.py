@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from ropewalk.formats import Format
-from ropewalk.options import Options as BaseOptions
+from ropewalk.ground.options import Options as BaseOptions
 from ropewalk.sinks.base import Reader, Sink
 
 

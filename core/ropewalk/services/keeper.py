@@ -8,9 +8,9 @@ import gevent
 from gevent.event import Event
 
 from ropewalk.children import child
-from ropewalk.clock import Backoff, Clock
 from ropewalk.config.model import Config
-from ropewalk.logs import ALWAYS
+from ropewalk.ground.clock import Backoff, Clock
+from ropewalk.ground.logs import ALWAYS
 
 
 class Keeper:

@@ -7,7 +7,7 @@ import gevent.os
 
 from ropewalk.children import Parent
 from ropewalk.control import ask_status
-from ropewalk.errors import explain
+from ropewalk.ground.errors import explain
 from ropewalk.services.base import ServiceContext
 
 

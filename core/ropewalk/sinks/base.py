@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Literal, Self
 
 from pydantic import model_validator
 
-from ropewalk.chunks import Chunk
-from ropewalk.options import Many, Period, Secret
-from ropewalk.options import Options as BaseOptions
-from ropewalk.tables import Batch
+from ropewalk.ground.options import Many, Period, Secret
+from ropewalk.ground.options import Options as BaseOptions
+from ropewalk.model.chunks import Chunk
+from ropewalk.model.tables import Batch
 
 
 class SinkOptions(BaseOptions):

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable
 
 import pyarrow as pa
 
-from ropewalk.errors import Unwritable
-from ropewalk.names import Namer
+from ropewalk.ground.errors import Unwritable
+from ropewalk.model.names import Namer
+from ropewalk.model.tables import REJECTS
 from ropewalk.sinks.scalars import is_bytes
-from ropewalk.tables import REJECTS
 
 MAX_TABLES = 2000
 MAX_COLUMNS = 4000

@@ -15,11 +15,11 @@ from typing import BinaryIO, ClassVar
 
 import pyarrow as pa
 
-from ropewalk.options import Location, Period, Size
+from ropewalk.ground.options import Location, Period, Size
+from ropewalk.ground.storage import sealed, sync_folder, unsealed, write_atomically
+from ropewalk.model.tables import Batch
 from ropewalk.sinks.base import Sink, SinkOptions
 from ropewalk.sinks.columns import admit_table
-from ropewalk.storage import sealed, sync_folder, unsealed, write_atomically
-from ropewalk.tables import Batch
 
 _VERSION = 1
 _MAX_OPEN = 256

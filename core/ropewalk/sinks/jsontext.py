@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ropewalk import arrays
+from ropewalk.model import arrays
+from ropewalk.model.tables import note_of
 from ropewalk.sinks.scalars import hex_column, is_bytes, scalar_values, time_column
-from ropewalk.tables import note_of
 
 # Legal in a JSON string, but some readers end a line at them, and terminals obey the C1 controls.
 _UNSAFE = {code: f"\\u{code:04x}" for code in (*range(0x7F, 0xA0), 0x2028, 0x2029)}

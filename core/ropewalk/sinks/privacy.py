@@ -10,10 +10,10 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ropewalk import arrays
+from ropewalk.model import arrays
+from ropewalk.model.tables import Batch, note_of
 from ropewalk.sinks.base import SinkOptions
 from ropewalk.sinks.scalars import is_bytes
-from ropewalk.tables import Batch, note_of
 
 _ALWAYS = ("time", "source", "record_id")
 _IMEI_DIGITS = 14

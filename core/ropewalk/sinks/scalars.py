@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ropewalk import arrays
-from ropewalk.arrays import Mask
-from ropewalk.tables import note_of
+from ropewalk.model import arrays
+from ropewalk.model.arrays import Mask
+from ropewalk.model.tables import note_of
 
 Objects = NDArray[np.object_]
 

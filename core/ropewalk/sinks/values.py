@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ropewalk import arrays
-from ropewalk.names import Namer
+from ropewalk.model import arrays
+from ropewalk.model.names import Namer
+from ropewalk.model.tables import column, note_of
 from ropewalk.sinks.jsontext import json_column, json_objects
 from ropewalk.sinks.scalars import Objects, hex_column, is_bytes, looked_up, scalar_values, time_column, wild_times
-from ropewalk.tables import column, note_of
 
 
 def json_rows(rows: pa.RecordBatch) -> list[dict[str, Any]]:

@@ -5,7 +5,7 @@ from itertools import count
 
 import gevent
 
-from ropewalk.clock import Clock
+from ropewalk.ground.clock import Clock
 
 
 class ManualClock(Clock):

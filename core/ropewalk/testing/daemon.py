@@ -17,7 +17,7 @@ import gevent
 import yaml
 
 from ropewalk.control import ask_status
-from ropewalk.options import Endpoint, parse_endpoint
+from ropewalk.ground.options import Endpoint, parse_endpoint
 
 T = TypeVar("T")
 

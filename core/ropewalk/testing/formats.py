@@ -6,11 +6,11 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from ropewalk.chunks import Chunk
 from ropewalk.config.faults import checked
 from ropewalk.decoding import Decoder
 from ropewalk.formats import Format
 from ropewalk.framing import Origin
+from ropewalk.model.chunks import Chunk
 from ropewalk.registry import Registry
 from ropewalk.sinks.values import json_rows
 from ropewalk.testing.clock import ManualClock

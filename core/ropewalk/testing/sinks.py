@@ -15,9 +15,9 @@ from typing import Any, ClassVar
 import pyarrow as pa
 
 from ropewalk.config.faults import checked
-from ropewalk.errors import Unavailable
+from ropewalk.ground.errors import Unavailable
+from ropewalk.model.tables import CODED, TIME, Batch, Table, column
 from ropewalk.sinks.base import Sink, SinkContext
-from ropewalk.tables import CODED, TIME, Batch, Table, column
 
 _NOON = datetime(2026, 3, 14, 12, 0, 0, 274000, UTC)
 _TEXTS = ['=1+1;@a\n"b",\t\\N \\. \\u0000 é😀', "", "'); DROP TABLE t; --\r"]

@@ -18,7 +18,7 @@ from pydantic import (
     model_validator,
 )
 
-from ropewalk.textfile import read_text
+from ropewalk.ground.textfile import read_text
 
 T = TypeVar("T")
 

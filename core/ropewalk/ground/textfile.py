@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element, ParseError, TreeBuilder
 
 from defusedxml import DefusedXmlException, ElementTree
 
-from ropewalk.errors import RopewalkError
+from ropewalk.ground.errors import RopewalkError
 
 log = logging.getLogger("ropewalk.text")
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ropewalk.arrays import Ints, numbers_of
-from ropewalk.errors import RopewalkError
-from ropewalk.options import parse_duration
+from ropewalk.ground.errors import RopewalkError
+from ropewalk.ground.options import parse_duration
+from ropewalk.model.arrays import Ints, numbers_of
 
 DAY = 86_400_000
 """In milliseconds, as everything here."""

@@ -12,7 +12,7 @@ import msgpack
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ropewalk.tables import Table
+from ropewalk.model.tables import Table
 
 MAX_RECORDS = 1 << 20
 """Records in one chunk. A record id has five hex digits for the position."""

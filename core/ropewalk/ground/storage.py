@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ropewalk.errors import RopewalkError
+from ropewalk.ground.errors import RopewalkError
 
 _IMPLAUSIBLE = 1000
 """A version from here on is damage, and no later release's."""
