@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 import psycopg
 
-from ropewalk.decoding import Decoder
 from ropewalk.delivery.courier import MAX_BATCH
-from ropewalk.framing import Origin
+from ropewalk.formats.decoding import Decoder
+from ropewalk.formats.framing import Origin
+from ropewalk.formats.unpacking import BLOCK
 from ropewalk.model.chunks import Chunk
 from ropewalk.testing import Appliance
-from ropewalk.unpacking import BLOCK
 
 
 def best_cpu_seconds(work, runs):

@@ -23,17 +23,17 @@ from xml.etree import ElementTree
 import msgpack
 
 from ropewalk.config.document import read_document
-from ropewalk.decoding import Decoder
-from ropewalk.framing import Memory, Origin
+from ropewalk.formats.decoding import Decoder
+from ropewalk.formats.framing import Memory, Origin
+from ropewalk.formats.offline import chunks_in
+from ropewalk.formats.records import Records
+from ropewalk.formats.unpacking import BLOCK, blocks
 from ropewalk.ground.errors import Corrupt, RopewalkError
 from ropewalk.model.chunks import Chunk, Piece
-from ropewalk.reading import chunks_in
-from ropewalk.records import Records
 from ropewalk.sinks.values import json_rows
 from ropewalk.testing.clock import ManualClock
 from ropewalk.testing.daemon import COMMAND
 from ropewalk.testing.formats import decode_bytes, load_format
-from ropewalk.unpacking import BLOCK, blocks
 from ropewalk_dxt.control import SIZE, Grant, Reason, Request, read_response
 from ropewalk_dxt.resume import Resumption, start_time
 from ropewalk_ebm.simulate import MADE_UP as EBM_XML

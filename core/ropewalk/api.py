@@ -1,10 +1,19 @@
 """All that a plugin may import. What is here keeps working in every later release."""
 
-from ropewalk.captures import Stream
 from ropewalk.files.intake import Outcome
 from ropewalk.files.watching import FileSource, FileSourceOptions, Signature
-from ropewalk.formats import Format, last_day
-from ropewalk.framing import Framer, LengthFramer, Memory, Origin
+from ropewalk.formats.base import Format, last_day
+from ropewalk.formats.captures import Stream
+from ropewalk.formats.framing import Framer, LengthFramer, Memory, Origin
+from ropewalk.formats.layout import kinds
+from ropewalk.formats.layout.fields import Blob, Field, Int, Pad
+from ropewalk.formats.layout.groups import Group, Layout, Reading, Repeat
+from ropewalk.formats.layout.text import to_bytes, to_text
+from ropewalk.formats.output import Output
+from ropewalk.formats.records import Records
+from ropewalk.formats.simulators import DEMO_SUBSCRIBER, Population, Simulator, TrafficOptions
+from ropewalk.formats.steps import Lane, Row, Step
+from ropewalk.formats.unpacking import blocks
 from ropewalk.ground.clock import Backoff, Clock
 from ropewalk.ground.errors import Corrupt, RopewalkError, Unavailable, Unwritable, require
 from ropewalk.ground.options import (
@@ -28,10 +37,6 @@ from ropewalk.ground.storage import is_damage, sealed, set_aside, sync_folder, t
 from ropewalk.ground.textfile import definition_files, read_text, read_xml
 from ropewalk.ground.threads import in_thread, together
 from ropewalk.hookspecs import hookimpl
-from ropewalk.layout import kinds
-from ropewalk.layout.fields import Blob, Field, Int, Pad
-from ropewalk.layout.groups import Group, Layout, Reading, Repeat
-from ropewalk.layout.text import to_bytes, to_text
 from ropewalk.model import arrays
 from ropewalk.model.arrays import Bytes, Ints, Mask
 from ropewalk.model.chunks import Chunk, Piece
@@ -41,11 +46,8 @@ from ropewalk.model.times import DAY, day_time, nearest_day, parse_moment, utc_s
 from ropewalk.net.connection import Closed, Connection
 from ropewalk.net.network import Listener, Network, PortInUse
 from ropewalk.net.options import NetOptions, TlsOptions
-from ropewalk.output import Output
-from ropewalk.records import Records
 from ropewalk.registry import API_VERSION
 from ropewalk.services.base import Service, ServiceContext
-from ropewalk.simulators import DEMO_SUBSCRIBER, Population, Simulator, TrafficOptions
 from ropewalk.sinks.base import Overview, Reader, Sink, SinkContext, SinkOptions
 from ropewalk.sinks.columns import ColumnMap, admit_table, family
 from ropewalk.sinks.files import FileOptions, FileSink, FileWriter
@@ -53,9 +55,7 @@ from ropewalk.sinks.jsontext import json_column, json_lines, json_text
 from ropewalk.sinks.textfiles import TextOptions, TextSink
 from ropewalk.sinks.values import csv_lines, json_rows, plain_column, sql_column, sql_values, with_wild_times_apart
 from ropewalk.sources import Source, SourceContext
-from ropewalk.steps import Lane, Row, Step
 from ropewalk.tracing import Entry, lanes_of, trace, write_capture
-from ropewalk.unpacking import blocks
 
 __all__ = [
     "API_VERSION",

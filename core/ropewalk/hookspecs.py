@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import pluggy
 
-from ropewalk.formats import Format
+from ropewalk.formats.base import Format
+from ropewalk.formats.simulators import Simulator
 from ropewalk.services.base import Service
-from ropewalk.simulators import Simulator
 from ropewalk.sinks.base import Sink
 from ropewalk.sources import Source
 

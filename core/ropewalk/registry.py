@@ -11,10 +11,10 @@ from typing import Any
 import pluggy
 
 from ropewalk import hookspecs
-from ropewalk.formats import Format
+from ropewalk.formats.base import Format
+from ropewalk.formats.simulators import Simulator
 from ropewalk.ground.errors import RopewalkError, explain
 from ropewalk.services.base import Service
-from ropewalk.simulators import Simulator
 from ropewalk.sinks.base import Sink
 from ropewalk.sources import Source
 from ropewalk.stream import StreamSource

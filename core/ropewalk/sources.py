@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import gevent
 from gevent.event import Event
 
-from ropewalk.formats import Format
-from ropewalk.framing import MAX_FRAME, Memory, Origin
+from ropewalk.formats.base import Format
+from ropewalk.formats.framing import MAX_FRAME, Memory, Origin
 from ropewalk.ground.clock import Clock
 from ropewalk.ground.options import Options as BaseOptions
 from ropewalk.ground.stats import Stats

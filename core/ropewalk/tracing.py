@@ -8,13 +8,13 @@ from typing import Any
 
 import pyarrow as pa
 
-from ropewalk.formats import Format
+from ropewalk.formats.base import Format
+from ropewalk.formats.steps import Lane, Row, Step
 from ropewalk.ground.errors import RopewalkError
 from ropewalk.model.names import quoted
 from ropewalk.model.tables import Batch
 from ropewalk.sinks.base import Reader, Sink, SinkContext
 from ropewalk.sinks.jsontext import json_text
-from ropewalk.steps import Lane, Row, Step
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 

@@ -8,11 +8,11 @@ import pytest
 
 from commands import ropewalk, rows_of
 from conftest import ROOT
+from ropewalk.formats.unpacking import BLOCK, blocks
 from ropewalk.ground.errors import Corrupt
 from ropewalk.ground.logs import printable
 from ropewalk.registry import Registry
 from ropewalk.testing.daemon import COMMAND
-from ropewalk.unpacking import BLOCK, blocks
 from words import framed
 
 

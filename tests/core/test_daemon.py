@@ -9,7 +9,7 @@ from contextlib import closing
 
 import pytest
 
-from ropewalk.decoding import TableFilter
+from ropewalk.formats.decoding import TableFilter
 from ropewalk.testing import free_port, wait_until
 from words import SOURCES, framed, send, stored
 

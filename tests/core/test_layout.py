@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ropewalk.api import Blob, Group, Int, Layout, Pad, Records, Repeat, arrays, kinds, to_bytes, to_text
-from ropewalk.layout.text import text_column
+from ropewalk.formats.layout.text import text_column
 
 
 def read(layout, *records):

@@ -13,18 +13,18 @@ from pathlib import Path
 from tqdm import tqdm
 
 from ropewalk.cli.pairs import from_pairs
-from ropewalk.decoding import Decoder, TableFilter
-from ropewalk.formats import Format
-from ropewalk.framing import Memory
+from ropewalk.formats.base import Format
+from ropewalk.formats.decoding import Decoder, TableFilter
+from ropewalk.formats.framing import Memory
+from ropewalk.formats.layout.text import to_text
+from ropewalk.formats.offline import chunks_in
+from ropewalk.formats.unpacking import blocks
 from ropewalk.ground import logs
 from ropewalk.ground.errors import RopewalkError, Unavailable, Unwritable, explain
-from ropewalk.layout.text import to_text
 from ropewalk.model.chunks import Chunk
-from ropewalk.reading import chunks_in
 from ropewalk.registry import Registry
 from ropewalk.sinks.base import Sink, SinkContext
 from ropewalk.sinks.privacy import Privacy
-from ropewalk.unpacking import blocks
 
 log = logging.getLogger("ropewalk.decode")
 

@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from ropewalk.cli.decode import chunks_of
 from ropewalk.cli.pairs import from_pairs
-from ropewalk.decoding import Decoder, TableFilter
-from ropewalk.formats import Format
-from ropewalk.framing import Memory
+from ropewalk.formats.base import Format
+from ropewalk.formats.decoding import Decoder, TableFilter
+from ropewalk.formats.framing import Memory
 from ropewalk.ground import logs
 from ropewalk.model.tables import note_of
 from ropewalk.registry import Registry

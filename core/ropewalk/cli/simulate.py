@@ -8,11 +8,11 @@ import click
 
 from ropewalk.cli.pairs import from_pairs
 from ropewalk.cli.plugins import shown_default
+from ropewalk.formats.simulators import Simulator
 from ropewalk.ground import logs
 from ropewalk.ground.errors import RopewalkError, explain
 from ropewalk.ground.options import choices_of
 from ropewalk.registry import Registry
-from ropewalk.simulators import Simulator
 
 
 def _flags(simulator: type[Simulator]) -> list[click.Parameter]:

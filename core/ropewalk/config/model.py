@@ -12,7 +12,7 @@ from pydantic import Field
 
 from ropewalk.config.document import Document, Key, read_document
 from ropewalk.config.faults import Faults, checked, dotted, unknown_key
-from ropewalk.formats import Format
+from ropewalk.formats.base import Format
 from ropewalk.ground import logs
 from ropewalk.ground.errors import RopewalkError, explain
 from ropewalk.ground.options import Location, Options, Period, Size

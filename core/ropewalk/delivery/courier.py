@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from ropewalk.config.model import Config
-from ropewalk.decoding import Decoded, Decoder, TableFilter
 from ropewalk.delivery.blame import Blame
 from ropewalk.delivery.cursor import Cursor
 from ropewalk.delivery.holds import Held, Holds, sink_folder
 from ropewalk.delivery.tally import Tally
+from ropewalk.formats.decoding import Decoded, Decoder, TableFilter
 from ropewalk.ground.clock import Clock, WaryClock
 from ropewalk.ground.errors import Unavailable, explain
 from ropewalk.ground.storage import is_damage, set_aside

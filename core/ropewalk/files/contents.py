@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from ropewalk.framing import Memory
+from ropewalk.formats.framing import Memory
+from ropewalk.formats.unpacking import Damaged
 from ropewalk.ground.errors import Corrupt
-from ropewalk.unpacking import Damaged
 
 HEAD = 4096
 

@@ -11,14 +11,14 @@ import pyarrow as pa
 
 from ropewalk.files.contents import Contents, Survey, surveyed
 from ropewalk.files.reading import Content, Reading
-from ropewalk.formats import Format
-from ropewalk.framing import MAX_FRAME, Memory, Origin
+from ropewalk.formats.base import Format
+from ropewalk.formats.framing import MAX_FRAME, Memory, Origin
+from ropewalk.formats.unpacking import MAX_RATIO, Unfinished
 from ropewalk.ground.options import Count, Duration, Many, Options, Period, Size
 from ropewalk.ground.threads import in_thread
 from ropewalk.model.chunks import Piece
 from ropewalk.model.tables import CODED, Table, column
 from ropewalk.sources import SourceContext
-from ropewalk.unpacking import MAX_RATIO, Unfinished
 
 FILES = Table(
     "files",

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from typing import BinaryIO
 
 from ropewalk.files.contents import HEAD, Survey
-from ropewalk.formats import Format
-from ropewalk.framing import Origin
+from ropewalk.formats.base import Format
+from ropewalk.formats.framing import Origin
+from ropewalk.formats.unpacking import blocks
 from ropewalk.ground.errors import Corrupt
 from ropewalk.ground.stats import Stats
 from ropewalk.ground.threads import in_thread
 from ropewalk.model.chunks import Piece
 from ropewalk.sources import SourceContext
-from ropewalk.unpacking import blocks
 
 Progress = Callable[[int, bytes], None]
 """Is told how many bytes are taken, and their SHA-256."""

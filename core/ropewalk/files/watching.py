@@ -7,7 +7,7 @@ from math import inf
 from typing import BinaryIO, ClassVar
 
 from ropewalk.files.intake import Intake, IntakeOptions, Outcome
-from ropewalk.framing import Origin
+from ropewalk.formats.framing import Origin
 from ropewalk.ground.clock import Backoff
 from ropewalk.ground.errors import RopewalkError, Unavailable, explain
 from ropewalk.ground.options import Duration, Options, Period

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 from gevent import ssl
 from pydantic import Field, model_validator
 
-from ropewalk.framing import MAX_FRAME
+from ropewalk.formats.framing import MAX_FRAME
 from ropewalk.ground.errors import RopewalkError
 from ropewalk.ground.options import Count, Existing, Networks, Options, Period, Secret, Size
 

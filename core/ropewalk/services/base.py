@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from ropewalk.formats import Format
+from ropewalk.formats.base import Format
 from ropewalk.ground.options import Options as BaseOptions
 from ropewalk.sinks.base import Reader, Sink
 

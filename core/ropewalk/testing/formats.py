@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ropewalk.config.faults import checked
-from ropewalk.decoding import Decoder
-from ropewalk.formats import Format
-from ropewalk.framing import Origin
+from ropewalk.formats.base import Format
+from ropewalk.formats.decoding import Decoder
+from ropewalk.formats.framing import Origin
 from ropewalk.model.chunks import Chunk
 from ropewalk.registry import Registry
 from ropewalk.sinks.values import json_rows

@@ -7,7 +7,7 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any, ClassVar
 
-from ropewalk.formats import Format
+from ropewalk.formats.base import Format
 from ropewalk.testing.formats import Tables, decode_bytes, load_format
 
 _EXPECTED = ".expected.jsonl"

@@ -7,9 +7,9 @@ import time
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
-from ropewalk.captures import Stream, is_capture, streams_in
-from ropewalk.formats import Format
-from ropewalk.framing import Framer, Memory, Origin
+from ropewalk.formats.base import Format
+from ropewalk.formats.captures import Stream, is_capture, streams_in
+from ropewalk.formats.framing import Framer, Memory, Origin
 from ropewalk.ground.errors import Corrupt
 from ropewalk.model.chunks import Chunk, Piece
 

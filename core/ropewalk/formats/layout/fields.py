@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ropewalk.layout.cursor import Cursor
-from ropewalk.layout.kinds import Kind, Number, Raw
-from ropewalk.layout.pen import Pen
+from ropewalk.formats.layout.cursor import Cursor
+from ropewalk.formats.layout.kinds import Kind, Number, Raw
+from ropewalk.formats.layout.pen import Pen
 from ropewalk.model import arrays
 from ropewalk.model.arrays import Bytes, Ints, Mask
 from ropewalk.model.tables import column

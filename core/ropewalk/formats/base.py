@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
-from ropewalk.captures import Stream
-from ropewalk.framing import Framer, Origin
+from ropewalk.formats.captures import Stream
+from ropewalk.formats.framing import Framer, Origin
+from ropewalk.formats.output import Output
+from ropewalk.formats.records import Records
+from ropewalk.formats.steps import Lane, Row, Step
 from ropewalk.ground.options import Options as BaseOptions
 from ropewalk.model.tables import Table
-from ropewalk.output import Output
-from ropewalk.records import Records
-from ropewalk.steps import Lane, Row, Step
 
 
 class Format:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ropewalk.layout.groups import Layout, Reading
+from ropewalk.formats.layout.groups import Layout, Reading
+from ropewalk.formats.records import Records
 from ropewalk.model import arrays
 from ropewalk.model.arrays import Mask
 from ropewalk.model.names import Namer, safe_name
 from ropewalk.model.tables import Table, column
-from ropewalk.records import Records
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ropewalk.layout.cursor import Cursor
-from ropewalk.layout.fields import Columns, Field, Int, Values
-from ropewalk.layout.pen import Pen
+from ropewalk.formats.layout.cursor import Cursor
+from ropewalk.formats.layout.fields import Columns, Field, Int, Values
+from ropewalk.formats.layout.pen import Pen
+from ropewalk.formats.records import Records
 from ropewalk.model import arrays
 from ropewalk.model.arrays import Ints, Mask
 from ropewalk.model.tables import column
-from ropewalk.records import Records
 
 
 @dataclass

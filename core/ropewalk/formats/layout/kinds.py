@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ropewalk.layout.text import text_column, to_bytes
+from ropewalk.formats.layout.text import text_column, to_bytes
 from ropewalk.model import arrays
 from ropewalk.model.arrays import Bytes
 from ropewalk.model.tables import CODED

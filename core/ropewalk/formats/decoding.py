@@ -12,15 +12,15 @@ from itertools import takewhile
 import numpy as np
 import pyarrow as pa
 
-from ropewalk.formats import Format
+from ropewalk.formats.base import Format
+from ropewalk.formats.output import Output, Reject, batch_of
+from ropewalk.formats.records import Records
 from ropewalk.ground.errors import RopewalkError, explain
 from ropewalk.ground.logs import ALWAYS
 from ropewalk.model import arrays
 from ropewalk.model.arrays import Ints
 from ropewalk.model.chunks import MAX_RECORDS, Chunk, unpack
 from ropewalk.model.tables import REJECTS, Batch, Table
-from ropewalk.output import Output, Reject, batch_of
-from ropewalk.records import Records
 
 log = logging.getLogger("ropewalk.decode")
 

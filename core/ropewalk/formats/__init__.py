@@ -1,0 +1,1 @@
+"""From bytes to rows. A format plugin subclasses what `base.py` has."""
