@@ -1,7 +1,5 @@
 """All that a plugin may import. What is here keeps working in every later release."""
 
-from ropewalk.files.intake import Outcome
-from ropewalk.files.watching import FileSource, FileSourceOptions, Signature
 from ropewalk.formats.base import Format, last_day
 from ropewalk.formats.captures import Stream
 from ropewalk.formats.framing import Framer, LengthFramer, Memory, Origin
@@ -43,9 +41,6 @@ from ropewalk.model.chunks import Chunk, Piece
 from ropewalk.model.names import COMMON_COLUMNS, Namer, fingerprint, identity_by_name, quoted, safe_name
 from ropewalk.model.tables import CODED, TIME, Batch, Table, column, note_of
 from ropewalk.model.times import DAY, day_time, nearest_day, parse_moment, utc_seconds
-from ropewalk.net.connection import Closed, Connection
-from ropewalk.net.network import Listener, Network, PortInUse
-from ropewalk.net.options import NetOptions, TlsOptions
 from ropewalk.registry import API_VERSION
 from ropewalk.services.base import Service, ServiceContext
 from ropewalk.sinks.base import Overview, Reader, Sink, SinkContext, SinkOptions
@@ -54,7 +49,12 @@ from ropewalk.sinks.files import FileOptions, FileSink, FileWriter
 from ropewalk.sinks.jsontext import json_column, json_lines, json_text
 from ropewalk.sinks.textfiles import TextOptions, TextSink
 from ropewalk.sinks.values import csv_lines, json_rows, plain_column, sql_column, sql_values, with_wild_times_apart
-from ropewalk.sources import Source, SourceContext
+from ropewalk.sources.base import Source, SourceContext
+from ropewalk.sources.files.intake import Outcome
+from ropewalk.sources.files.watching import FileSource, FileSourceOptions, Signature
+from ropewalk.sources.net.connection import Closed, Connection
+from ropewalk.sources.net.network import Listener, Network, PortInUse
+from ropewalk.sources.net.options import NetOptions, TlsOptions
 from ropewalk.tracing import Entry, lanes_of, trace, write_capture
 
 __all__ = [

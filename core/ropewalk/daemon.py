@@ -28,7 +28,7 @@ from ropewalk.journal.store import StoreError
 from ropewalk.journal.writer import Journal
 from ropewalk.registry import look_again
 from ropewalk.services.keeper import Keeper
-from ropewalk.sources import SourceContext
+from ropewalk.sources.base import SourceContext
 from ropewalk.systemd import Notifier
 
 log = logging.getLogger("ropewalk.daemon")

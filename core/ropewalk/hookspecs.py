@@ -8,7 +8,7 @@ from ropewalk.formats.base import Format
 from ropewalk.formats.simulators import Simulator
 from ropewalk.services.base import Service
 from ropewalk.sinks.base import Sink
-from ropewalk.sources import Source
+from ropewalk.sources.base import Source
 
 hookspec = pluggy.HookspecMarker("ropewalk")
 hookimpl = pluggy.HookimplMarker("ropewalk")

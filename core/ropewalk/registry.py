@@ -16,8 +16,8 @@ from ropewalk.formats.simulators import Simulator
 from ropewalk.ground.errors import RopewalkError, explain
 from ropewalk.services.base import Service
 from ropewalk.sinks.base import Sink
-from ropewalk.sources import Source
-from ropewalk.stream import StreamSource
+from ropewalk.sources.base import Source
+from ropewalk.sources.tcp import StreamSource
 
 log = logging.getLogger("ropewalk.plugins")
 

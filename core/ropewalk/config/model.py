@@ -21,7 +21,7 @@ from ropewalk.journal.writer import JournalOptions
 from ropewalk.registry import Registry, did_you_mean, installed
 from ropewalk.sinks.base import Reader, Sink, SinkContext, SinkOptions
 from ropewalk.sinks.privacy import Privacy
-from ropewalk.sources import Source
+from ropewalk.sources.base import Source
 
 
 class RejectOptions(Options):

@@ -16,8 +16,8 @@ from ropewalk.ground.stats import Stats
 from ropewalk.journal.state import Checkpoint
 from ropewalk.journal.writer import Journal
 from ropewalk.model.chunks import Chunk, Piece, pack, unpack
-from ropewalk.net.connection import READ_SIZE, Connection
-from ropewalk.net.network import Network
+from ropewalk.sources.net.connection import READ_SIZE, Connection
+from ropewalk.sources.net.network import Network
 
 _LINGER = 0.02
 """After a small read, bytes gather for this long, so that a slow stream does not make a chunk of each record."""

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from math import inf
 from typing import BinaryIO, ClassVar
 
-from ropewalk.files.intake import Intake, IntakeOptions, Outcome
 from ropewalk.formats.framing import Origin
 from ropewalk.ground.clock import Backoff
 from ropewalk.ground.errors import RopewalkError, Unavailable, explain
 from ropewalk.ground.options import Duration, Options, Period
 from ropewalk.ground.threads import in_thread
-from ropewalk.sources import Source
+from ropewalk.sources.base import Source
+from ropewalk.sources.files.intake import Intake, IntakeOptions, Outcome
 
 Signature = tuple[int, ...]
 """A file's size and time of change, and anything else that tells that it is another file."""

@@ -6,7 +6,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import BinaryIO
 
-from ropewalk.files.contents import HEAD, Survey
 from ropewalk.formats.base import Format
 from ropewalk.formats.framing import Origin
 from ropewalk.formats.unpacking import blocks
@@ -14,7 +13,8 @@ from ropewalk.ground.errors import Corrupt
 from ropewalk.ground.stats import Stats
 from ropewalk.ground.threads import in_thread
 from ropewalk.model.chunks import Piece
-from ropewalk.sources import SourceContext
+from ropewalk.sources.base import SourceContext
+from ropewalk.sources.files.contents import HEAD, Survey
 
 Progress = Callable[[int, bytes], None]
 """Is told how many bytes are taken, and their SHA-256."""

@@ -16,8 +16,8 @@ from ropewalk.ground.clock import Backoff, Clock
 from ropewalk.ground.errors import RopewalkError, explain
 from ropewalk.ground.options import Endpoint
 from ropewalk.ground.stats import Stats
-from ropewalk.net.connection import Closed, Connection, endpoint_of
-from ropewalk.net.options import NetOptions
+from ropewalk.sources.net.connection import Closed, Connection, endpoint_of
+from ropewalk.sources.net.options import NetOptions
 
 Handler = Callable[[Connection], None]
 

@@ -9,8 +9,6 @@ from typing import BinaryIO, Literal
 import gevent
 import pyarrow as pa
 
-from ropewalk.files.contents import Contents, Survey, surveyed
-from ropewalk.files.reading import Content, Reading
 from ropewalk.formats.base import Format
 from ropewalk.formats.framing import MAX_FRAME, Memory, Origin
 from ropewalk.formats.unpacking import MAX_RATIO, Unfinished
@@ -18,7 +16,9 @@ from ropewalk.ground.options import Count, Duration, Many, Options, Period, Size
 from ropewalk.ground.threads import in_thread
 from ropewalk.model.chunks import Piece
 from ropewalk.model.tables import CODED, Table, column
-from ropewalk.sources import SourceContext
+from ropewalk.sources.base import SourceContext
+from ropewalk.sources.files.contents import Contents, Survey, surveyed
+from ropewalk.sources.files.reading import Content, Reading
 
 FILES = Table(
     "files",

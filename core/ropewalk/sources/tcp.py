@@ -5,9 +5,9 @@ from typing import Self
 from pydantic import model_validator
 
 from ropewalk.ground.options import Address, Many
-from ropewalk.net.connection import Closed, Connection
-from ropewalk.net.options import NetOptions
-from ropewalk.sources import Source
+from ropewalk.sources.base import Source
+from ropewalk.sources.net.connection import Closed, Connection
+from ropewalk.sources.net.options import NetOptions
 
 _MAX_LAST_READS = 64
 
