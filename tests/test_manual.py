@@ -20,7 +20,7 @@ import yaml
 from commands import ropewalk
 from pcap_wire import packets, pcap
 from ropewalk.config.model import Config
-from ropewalk.registry import installed
+from ropewalk.plugins.registry import installed
 from ropewalk.testing import Appliance, wait_until
 from ropewalk_ebm.simulate import MADE_UP
 

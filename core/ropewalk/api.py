@@ -34,15 +34,16 @@ from ropewalk.ground.stats import Stats
 from ropewalk.ground.storage import is_damage, sealed, set_aside, sync_folder, transaction, unsealed, write_atomically
 from ropewalk.ground.textfile import definition_files, read_text, read_xml
 from ropewalk.ground.threads import in_thread, together
-from ropewalk.hookspecs import hookimpl
 from ropewalk.model import arrays
 from ropewalk.model.arrays import Bytes, Ints, Mask
 from ropewalk.model.chunks import Chunk, Piece
 from ropewalk.model.names import COMMON_COLUMNS, Namer, fingerprint, identity_by_name, quoted, safe_name
 from ropewalk.model.tables import CODED, TIME, Batch, Table, column, note_of
 from ropewalk.model.times import DAY, day_time, nearest_day, parse_moment, utc_seconds
-from ropewalk.registry import API_VERSION
-from ropewalk.services.base import Service, ServiceContext
+from ropewalk.plugins.hookspecs import hookimpl
+from ropewalk.plugins.registry import API_VERSION
+from ropewalk.plugins.services import Service, ServiceContext
+from ropewalk.query.tracing import Entry, lanes_of, trace, write_capture
 from ropewalk.sinks.base import Overview, Reader, Sink, SinkContext, SinkOptions
 from ropewalk.sinks.columns import ColumnMap, admit_table, family
 from ropewalk.sinks.files import FileOptions, FileSink, FileWriter
@@ -55,7 +56,6 @@ from ropewalk.sources.files.watching import FileSource, FileSourceOptions, Signa
 from ropewalk.sources.net.connection import Closed, Connection
 from ropewalk.sources.net.network import Listener, Network, PortInUse
 from ropewalk.sources.net.options import NetOptions, TlsOptions
-from ropewalk.tracing import Entry, lanes_of, trace, write_capture
 
 __all__ = [
     "API_VERSION",

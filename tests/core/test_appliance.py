@@ -10,10 +10,10 @@ from typing import get_args
 import pytest
 from pydantic import BaseModel
 
-from ropewalk import hookspecs
 from ropewalk.cli import cli
 from ropewalk.config.model import Config, Settings
-from ropewalk.registry import KINDS, Registry
+from ropewalk.plugins import hookspecs
+from ropewalk.plugins.registry import KINDS, Registry
 from words import SOURCES, send
 
 ROOT = Path(__file__).parents[2]

@@ -11,7 +11,7 @@ from conftest import ROOT
 from ropewalk.formats.unpacking import BLOCK, blocks
 from ropewalk.ground.errors import Corrupt
 from ropewalk.ground.logs import printable
-from ropewalk.registry import Registry
+from ropewalk.plugins.registry import Registry
 from ropewalk.testing.daemon import COMMAND
 from words import framed
 

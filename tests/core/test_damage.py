@@ -13,7 +13,7 @@ import pytest
 
 from commands import ropewalk
 from ropewalk.api import Unwritable, admit_table
-from ropewalk.control import ask_status
+from ropewalk.daemon.control import ask_status
 from ropewalk.testing import free_port, wait_until
 from words import SOURCES, framed, send, stored
 

@@ -48,7 +48,7 @@ def run(config: Path, state_dir: Path | None) -> None:
     SIGTERM stops it cleanly, and SIGHUP reloads the configuration.
     """
     from ropewalk.config.model import Config
-    from ropewalk.daemon import AGAIN, Daemon
+    from ropewalk.daemon.main import AGAIN, Daemon
     from ropewalk.ground import logs
 
     logs.set_up()

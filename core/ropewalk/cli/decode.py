@@ -22,7 +22,7 @@ from ropewalk.formats.unpacking import blocks
 from ropewalk.ground import logs
 from ropewalk.ground.errors import RopewalkError, Unavailable, Unwritable, explain
 from ropewalk.model.chunks import Chunk
-from ropewalk.registry import Registry
+from ropewalk.plugins.registry import Registry
 from ropewalk.sinks.base import Sink, SinkContext
 from ropewalk.sinks.privacy import Privacy
 

@@ -17,11 +17,11 @@ import numpy as np
 import yaml
 
 from ropewalk.config.faults import checked
-from ropewalk.control import ask_status
+from ropewalk.daemon.control import ask_status
 from ropewalk.formats.simulators import DEMO_SUBSCRIBER, Population
 from ropewalk.ground import logs
 from ropewalk.ground.errors import RopewalkError
-from ropewalk.registry import Registry
+from ropewalk.plugins.registry import Registry
 from ropewalk.sinks.base import SinkContext
 
 _MARK = "# Written by ropewalk demo, which empties this folder at each run.\n"

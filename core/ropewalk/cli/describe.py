@@ -14,7 +14,7 @@ from ropewalk.formats.decoding import Decoder, TableFilter
 from ropewalk.formats.framing import Memory
 from ropewalk.ground import logs
 from ropewalk.model.tables import note_of
-from ropewalk.registry import Registry
+from ropewalk.plugins.registry import Registry
 from ropewalk.sinks.columns import family
 
 

@@ -17,7 +17,7 @@ import click
 
 from ropewalk.config.model import load_document, settings_of
 from ropewalk.ground.errors import RopewalkError
-from ropewalk.registry import Registry, did_you_mean, installed, look_again
+from ropewalk.plugins.registry import Registry, did_you_mean, installed, look_again
 
 _OWN = Path(sysconfig.get_path("purelib"))
 _LINK = _OWN / "ropewalk-plugins.pth"

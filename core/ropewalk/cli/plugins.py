@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from ropewalk.ground.options import choices_of, parse_duration, parse_size
-from ropewalk.registry import Registry, installed
+from ropewalk.plugins.registry import Registry, installed
 
 
 def list_plugins() -> None:

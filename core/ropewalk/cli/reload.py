@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from ropewalk.config.model import load_document, settings_of
-from ropewalk.control import ask_status
+from ropewalk.daemon.control import ask_status
 from ropewalk.ground.errors import RopewalkError
 
 _PATIENCE = 80

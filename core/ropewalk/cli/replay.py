@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from ropewalk.config.model import Config
-from ropewalk.control import ask_status
+from ropewalk.daemon.control import ask_status
 from ropewalk.delivery.courier import Courier, Retry
 from ropewalk.delivery.holds import Holds
 from ropewalk.delivery.worker import lock_of
@@ -19,7 +19,7 @@ from ropewalk.ground.errors import RopewalkError, explain
 from ropewalk.ground.options import parse_duration
 from ropewalk.journal.store import Store
 from ropewalk.model.times import parse_moment
-from ropewalk.registry import did_you_mean
+from ropewalk.plugins.registry import did_you_mean
 
 
 def _serve_here(config: Config, name: str) -> None:

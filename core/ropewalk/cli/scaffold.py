@@ -7,7 +7,7 @@ from string import Template
 import click
 
 from ropewalk.ground.errors import RopewalkError
-from ropewalk.registry import API_VERSION, installed
+from ropewalk.plugins.registry import API_VERSION, installed
 
 _TEMPLATES = Path(__file__).parent / "templates"
 _PLACES = {

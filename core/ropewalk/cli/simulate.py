@@ -12,7 +12,7 @@ from ropewalk.formats.simulators import Simulator
 from ropewalk.ground import logs
 from ropewalk.ground.errors import RopewalkError, explain
 from ropewalk.ground.options import choices_of
-from ropewalk.registry import Registry
+from ropewalk.plugins.registry import Registry
 
 
 def _flags(simulator: type[Simulator]) -> list[click.Parameter]:

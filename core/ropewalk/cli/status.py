@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from ropewalk.config.model import Settings, load_document, settings_of
-from ropewalk.control import ask_status
+from ropewalk.daemon.control import ask_status
 from ropewalk.delivery.holds import Holds, sink_folder
 from ropewalk.delivery.supervisor import lag_of
 from ropewalk.ground.logs import printable

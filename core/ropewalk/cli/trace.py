@@ -14,10 +14,10 @@ from ropewalk.config.model import Config
 from ropewalk.ground import logs
 from ropewalk.ground.errors import RopewalkError, explain
 from ropewalk.model.times import parse_moment
-from ropewalk.registry import Registry
+from ropewalk.plugins.registry import Registry
+from ropewalk.query.tracing import Entry, lanes_of, trace, write_capture
 from ropewalk.sinks.base import Reader, SinkContext
 from ropewalk.sinks.jsontext import json_text
-from ropewalk.tracing import Entry, lanes_of, trace, write_capture
 
 log = logging.getLogger("ropewalk.trace")
 

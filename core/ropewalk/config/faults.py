@@ -8,7 +8,7 @@ from pydantic import BaseModel, ValidationError
 
 from ropewalk.config.document import Key
 from ropewalk.ground.errors import RopewalkError
-from ropewalk.registry import did_you_mean
+from ropewalk.plugins.registry import did_you_mean
 
 Model = TypeVar("Model", bound=BaseModel)
 

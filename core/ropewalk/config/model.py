@@ -18,7 +18,7 @@ from ropewalk.ground.errors import RopewalkError, explain
 from ropewalk.ground.options import Location, Options, Period, Size
 from ropewalk.journal import spare, store
 from ropewalk.journal.writer import JournalOptions
-from ropewalk.registry import Registry, did_you_mean, installed
+from ropewalk.plugins.registry import Registry, did_you_mean, installed
 from ropewalk.sinks.base import Reader, Sink, SinkContext, SinkOptions
 from ropewalk.sinks.privacy import Privacy
 from ropewalk.sources.base import Source

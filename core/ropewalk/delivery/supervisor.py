@@ -13,8 +13,8 @@ import gevent
 from gevent import subprocess
 from gevent.event import Event
 
-from ropewalk.children import child
 from ropewalk.config.model import Config
+from ropewalk.delivery.children import child
 from ropewalk.delivery.tally import Tally
 from ropewalk.ground.clock import Backoff, Clock
 from ropewalk.ground.errors import explain

@@ -9,8 +9,8 @@ import sys
 import time
 from pathlib import Path
 
-from ropewalk.children import Parent
 from ropewalk.delivery.blame import Blame
+from ropewalk.delivery.children import Parent
 from ropewalk.delivery.courier import Courier, Retry
 from ropewalk.delivery.holds import sink_folder
 from ropewalk.ground.clock import Backoff

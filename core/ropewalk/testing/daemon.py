@@ -16,7 +16,7 @@ from typing import Any, Self, TypeVar
 import gevent
 import yaml
 
-from ropewalk.control import ask_status
+from ropewalk.daemon.control import ask_status
 from ropewalk.ground.options import Endpoint, parse_endpoint
 
 T = TypeVar("T")

@@ -11,7 +11,7 @@ from ropewalk.formats.base import Format
 from ropewalk.formats.decoding import Decoder
 from ropewalk.formats.framing import Origin
 from ropewalk.model.chunks import Chunk
-from ropewalk.registry import Registry
+from ropewalk.plugins.registry import Registry
 from ropewalk.sinks.values import json_rows
 from ropewalk.testing.clock import ManualClock
 

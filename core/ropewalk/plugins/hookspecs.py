@@ -6,7 +6,7 @@ import pluggy
 
 from ropewalk.formats.base import Format
 from ropewalk.formats.simulators import Simulator
-from ropewalk.services.base import Service
+from ropewalk.plugins.services import Service
 from ropewalk.sinks.base import Sink
 from ropewalk.sources.base import Source
 

@@ -16,8 +16,11 @@ from gevent.event import Event
 from gevent.queue import Queue
 from gevent.server import StreamServer
 
-from ropewalk import __version__, control
+from ropewalk import __version__
 from ropewalk.config.model import Config
+from ropewalk.daemon import control
+from ropewalk.daemon.keeper import Keeper
+from ropewalk.daemon.systemd import Notifier
 from ropewalk.delivery.supervisor import Supervisor
 from ropewalk.ground import logs
 from ropewalk.ground.clock import Clock
@@ -26,10 +29,8 @@ from ropewalk.ground.storage import Lock
 from ropewalk.ground.threads import in_thread
 from ropewalk.journal.store import StoreError
 from ropewalk.journal.writer import Journal
-from ropewalk.registry import look_again
-from ropewalk.services.keeper import Keeper
+from ropewalk.plugins.registry import look_again
 from ropewalk.sources.base import SourceContext
-from ropewalk.systemd import Notifier
 
 log = logging.getLogger("ropewalk.daemon")
 

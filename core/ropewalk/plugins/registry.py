@@ -10,11 +10,11 @@ from typing import Any
 
 import pluggy
 
-from ropewalk import hookspecs
 from ropewalk.formats.base import Format
 from ropewalk.formats.simulators import Simulator
 from ropewalk.ground.errors import RopewalkError, explain
-from ropewalk.services.base import Service
+from ropewalk.plugins import hookspecs
+from ropewalk.plugins.services import Service
 from ropewalk.sinks.base import Sink
 from ropewalk.sources.base import Source
 from ropewalk.sources.tcp import StreamSource

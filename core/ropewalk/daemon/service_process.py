@@ -5,10 +5,10 @@ from functools import partial
 
 import gevent.os
 
-from ropewalk.children import Parent
-from ropewalk.control import ask_status
+from ropewalk.daemon.control import ask_status
+from ropewalk.delivery.children import Parent
 from ropewalk.ground.errors import explain
-from ropewalk.services.base import ServiceContext
+from ropewalk.plugins.services import ServiceContext
 
 
 def main() -> None:

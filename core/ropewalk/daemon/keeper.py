@@ -7,8 +7,8 @@ from typing import Any
 import gevent
 from gevent.event import Event
 
-from ropewalk.children import child
 from ropewalk.config.model import Config
+from ropewalk.delivery.children import child
 from ropewalk.ground.clock import Backoff, Clock
 from ropewalk.ground.logs import ALWAYS
 
@@ -43,7 +43,7 @@ class Keeper:
             self._clock.sleep(backoff.next())
 
     def _attend(self) -> str:
-        with child("ropewalk.services.process", self._name, self._config) as process:
+        with child("ropewalk.daemon.service_process", self._name, self._config) as process:
             said = json.loads(process.stdout.readline() or "{}")
             if "address" in said:
                 self.report = {"address": said["address"], "error": None, "pid": process.pid}

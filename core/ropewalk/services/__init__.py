@@ -1,1 +1,0 @@
-"""Programs that run beside the daemon, each in a process of its own, such as the console."""
