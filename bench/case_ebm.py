@@ -4,7 +4,7 @@ import math
 import socket
 
 from case import Case
-from ebm_plain import PlainReader
+from helpers.ebm_plain import PlainReader
 from ropewalk_ebm.simulate import MADE_UP, EbmSimulator
 
 

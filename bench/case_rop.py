@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-import rop_wire
 from case import Case
+from helpers import rop_wire
 from ropewalk_l3 import calls
 
 _IN_A_PACED_FILE = 50_000

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 from tabulate import tabulate
 
+from helpers.servers import POSTGRES_FOLDERS, Postgres
 from measure import bare_copy, bare_insert, best_cpu_seconds, peak_memory, running, through, to_arrow, waits
-from servers import POSTGRES_FOLDERS, Postgres
 
 
 def all_cases():

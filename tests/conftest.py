@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from commands import with_fixture_plugins
+from helpers.commands import with_fixture_plugins
+from helpers.servers import POSTGRES_FOLDERS, Kafka, Postgres
 from ropewalk.testing import Appliance
-from servers import POSTGRES_FOLDERS, Kafka, Postgres
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100)
 settings.load_profile("seeded")

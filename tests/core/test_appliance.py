@@ -10,11 +10,11 @@ from typing import get_args
 import pytest
 from pydantic import BaseModel
 
+from helpers.words import SOURCES, send
 from ropewalk.cli import cli
 from ropewalk.config.model import Config, Settings
 from ropewalk.plugins import hookspecs
 from ropewalk.plugins.registry import KINDS, Registry
-from words import SOURCES, send
 
 ROOT = Path(__file__).parents[2]
 BUNDLED = sorted(path.parent.name for path in ROOT.glob("plugins/*/setup.cfg"))

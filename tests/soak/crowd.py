@@ -6,7 +6,7 @@ import socket
 import time
 from contextlib import ExitStack
 
-from ipdr_wire import Wire
+from helpers.ipdr_wire import Wire
 
 INTERVAL = 4
 

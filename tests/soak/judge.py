@@ -6,7 +6,7 @@ from contextlib import closing
 
 import pyarrow.parquet as pq
 
-from commands import ropewalk
+from helpers.commands import ropewalk
 from ropewalk_ebm.simulate import MADE_UP
 
 _OF_THE_WAY = {"source", "record_id", "name", "period", "peer", "feeder_link_id"}

@@ -8,8 +8,8 @@ import time
 from contextlib import suppress
 from itertools import count
 
-from commands import ropewalk
-from ipdr_wire import Wire
+from helpers.commands import ropewalk
+from helpers.ipdr_wire import Wire
 from ropewalk.testing.daemon import COMMAND
 from soak.relay import FRONT
 

@@ -9,7 +9,7 @@ from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 
-from commands import ropewalk, with_fixture_plugins
+from helpers.commands import ropewalk, with_fixture_plugins
 from ropewalk.testing import Appliance, free_port, wait_until
 from ropewalk_ebm.simulate import MADE_UP
 from soak import crowd
