@@ -1,6 +1,6 @@
 """A message's name from its first bits, at once and with no pycrate.
 
-names.json holds the procedure codes and choices of the 3GPP specifications. tests/l3_names.py writes it.
+names.json holds the procedure codes and choices of the 3GPP specifications. tests/helpers/l3_names.py writes it.
 """
 
 import json
