@@ -11,8 +11,8 @@ import click
 
 from ropewalk.config.model import Settings, load_document, settings_of
 from ropewalk.daemon.control import ask_status
+from ropewalk.daemon.supervisor import lag_of
 from ropewalk.delivery.holds import Holds, sink_folder
-from ropewalk.delivery.supervisor import lag_of
 from ropewalk.ground.logs import printable
 from ropewalk.journal.store import NAME, Store
 

@@ -20,8 +20,8 @@ from ropewalk import __version__
 from ropewalk.config.model import Config
 from ropewalk.daemon import control
 from ropewalk.daemon.keeper import Keeper
+from ropewalk.daemon.supervisor import Supervisor
 from ropewalk.daemon.systemd import Notifier
-from ropewalk.delivery.supervisor import Supervisor
 from ropewalk.ground import logs
 from ropewalk.ground.clock import Clock
 from ropewalk.ground.errors import RopewalkError, explain
