@@ -48,12 +48,12 @@ def run(config: Path, state_dir: Path | None) -> None:
     SIGTERM stops it cleanly, and SIGHUP reloads the configuration.
     """
     from ropewalk.config.model import Config
-    from ropewalk.daemon.main import AGAIN, Daemon
+    from ropewalk.daemon.main import AGAIN, run_daemon
     from ropewalk.ground import logs
 
     logs.set_up()
     environment = dict(os.environ)
-    code = Daemon(lambda: Config.load(config, state_dir)).run()
+    code = run_daemon(lambda: Config.load(config, state_dir))
     if code == AGAIN:
         os.execve(sys.executable, sys.orig_argv, environment)
     sys.exit(code)

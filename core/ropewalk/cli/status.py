@@ -11,7 +11,6 @@ import click
 
 from ropewalk.config.model import Settings, load_document, settings_of
 from ropewalk.daemon.control import ask_status
-from ropewalk.daemon.supervisor import lag_of
 from ropewalk.delivery.holds import Holds, sink_folder
 from ropewalk.ground.logs import printable
 from ropewalk.journal.store import NAME, Store
@@ -31,7 +30,7 @@ def _at_rest(settings: Settings) -> dict[str, Any]:
             "records": newest.records,
         }
         for name, entry in settings.sinks.items():
-            lag = lag_of(store, cursors.get(name, store.pruned()), time.time())
+            lag = store.lag(cursors.get(name, store.pruned()), time.time())
             status["sinks"][name] = {"type": entry.get("type"), "state": "stopped", "lag": lag}
             if (sink_folder(settings.state_dir, name) / "state.db").exists():
                 with closing(Holds(settings.state_dir, name)) as holds:

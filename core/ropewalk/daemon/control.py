@@ -3,8 +3,8 @@
 import json
 import os
 import socket
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -39,3 +39,29 @@ def ask_status(state_dir: Path) -> dict[str, Any] | None:
         raise RopewalkError(f"cannot ask the daemon at {state_dir / NAME}: {error.strerror or error}") from None
     status: dict[str, Any] | None = json.loads(answer) if answer else None
     return status
+
+
+@contextmanager
+def answering(state_dir: Path, status: Callable[[], dict[str, Any]]) -> Iterator[None]:
+    """The daemon's end of the socket."""
+    # Here, so that a command which only asks does not have to load gevent.
+    import gevent.socket
+    from gevent.server import StreamServer
+
+    def answer(client: socket.socket, _: object) -> None:
+        with suppress(OSError):
+            client.settimeout(10)
+            client.sendall(json.dumps(status()).encode())
+
+    (state_dir / NAME).unlink(missing_ok=True)
+    sock = gevent.socket.socket(socket.AF_UNIX)
+    with address_in(state_dir) as address:
+        sock.bind(address)
+    sock.listen(16)
+    server = StreamServer(sock, answer)
+    server.start()
+    try:
+        yield
+    finally:
+        server.stop()
+        (state_dir / NAME).unlink(missing_ok=True)

@@ -27,6 +27,11 @@ def together(calls: Iterable[Callable[[], object]]) -> None:
         gevent.killall(running)
 
 
+def each_to_its_end(calls: Iterable[Callable[[], object]]) -> None:
+    """Like `together`, but one that fails is only printed, and the others go on."""
+    gevent.joinall([gevent.spawn(call) for call in calls])
+
+
 def _caught(work: Callable[..., T], *arguments: Any) -> list[T] | Exception:
     try:
         return [work(*arguments)]

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from ropewalk.ground.storage import connect, is_damage, transaction
 from ropewalk.journal import state
@@ -172,6 +172,15 @@ class Store:
         """When the first kept chunk after this one arrived."""
         row = self._db.execute("SELECT received FROM chunks WHERE number > ? LIMIT 1", (number,)).fetchone()
         return row[0] if row else None
+
+    def lag(self, cursor: Position, now: float) -> dict[str, Any]:
+        """How far a sink with this cursor is behind."""
+        newest, oldest = self.newest(), self.received_after(cursor.number)
+        return {
+            "chunks": max(newest.number - cursor.number, 0),
+            "records": max(newest.records - cursor.records, 0),
+            "seconds": 0 if oldest is None else round(max(now - oldest / 1000, 0), 3),
+        }
 
     def between(self, since: int, until: int) -> tuple[int, int] | None:
         """The first and last chunk that arrived in this time."""

@@ -84,6 +84,8 @@ class Journal:
         self.newest = self._store.newest()
         self.error: str | None = None
         self.full = False
+        self.drained = False
+        """The writing has ended with all that was queued durable."""
         self.needs: Callable[[], Mapping[str, Need]] = dict
         self.on_commit: Callable[[], None] = lambda: None
         self.on_damage: Callable[[], None] = lambda: None
@@ -111,6 +113,7 @@ class Journal:
             if not self._loop.dead:
                 self._loop.kill()
                 return False
+        self.drained = True
         return True
 
     def close(self) -> None:
