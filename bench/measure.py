@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import psycopg
 
-from ropewalk.delivery.courier import MAX_BATCH
+from ropewalk.delivery.feed import MAX_BATCH
 from ropewalk.formats.decoding import Decoder
 from ropewalk.formats.framing import Origin
 from ropewalk.formats.unpacking import BLOCK

@@ -11,7 +11,8 @@ import click
 
 from ropewalk.config.model import Config
 from ropewalk.daemon.control import ask_status
-from ropewalk.delivery.courier import Courier, Retry
+from ropewalk.delivery.blame import Retry
+from ropewalk.delivery.courier import Courier
 from ropewalk.delivery.holds import Holds
 from ropewalk.delivery.worker import lock_of
 from ropewalk.ground import logs

@@ -1,1 +1,1 @@
-"""From the journal to each sink: a worker process, its cursor, its held rejects, and its supervisor."""
+"""From the journal to one sink: the worker process, its cursor and its held rejects."""

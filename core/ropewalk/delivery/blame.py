@@ -8,6 +8,10 @@ from ropewalk.ground.errors import Unwritable, explain
 _FAILURES_TO_REFUSE = 3
 
 
+class Retry(Exception):
+    """The chunk at fault is being narrowed down, so the next attempt need not wait."""
+
+
 class Blame:
     """A chunk, known by its id, goes from suspect to refused, and last to one of which not even a report is written."""
 

@@ -1,6 +1,6 @@
 """How far a sink has come. A sink stores it as opaque text."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 from ropewalk.ground.storage import sealed, unsealed
 from ropewalk.journal.state import Position
@@ -21,6 +21,10 @@ class Cursor:
     @property
     def position(self) -> Position:
         return Position(self.chunk, self.records)
+
+    def moved_to(self, position: Position, *, missed: int) -> "Cursor":
+        """`missed` are the records on the way there that the sink does not get."""
+        return replace(self, chunk=position.number, records=position.records, missed=self.missed + missed)
 
     def text(self) -> str:
         return sealed(_VERSION, asdict(self))

@@ -9,9 +9,9 @@ import sys
 import time
 from pathlib import Path
 
-from ropewalk.delivery.blame import Blame
+from ropewalk.delivery.blame import Blame, Retry
 from ropewalk.delivery.children import Parent
-from ropewalk.delivery.courier import Courier, Retry
+from ropewalk.delivery.courier import Courier
 from ropewalk.delivery.holds import sink_folder
 from ropewalk.ground.clock import Backoff
 from ropewalk.ground.errors import explain

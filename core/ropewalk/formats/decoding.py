@@ -63,6 +63,11 @@ class Decoded:
     """Rejected records by reason."""
     counters: Counter[str] = field(default_factory=Counter)
 
+    @property
+    def row_count(self) -> int:
+        """Without the rows that report rejects."""
+        return sum(len(batch.rows) for batch in self.batches if batch.table != REJECTS.name)
+
 
 class Decoder:
     def __init__(

@@ -1,0 +1,112 @@
+"""One sink from its opening to its first failure, with its cursor. Every write goes through here."""
+
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ropewalk.delivery.blame import Blame, Retry
+from ropewalk.delivery.cursor import Cursor
+from ropewalk.delivery.holds import Held, Holds
+from ropewalk.delivery.reporter import Reporter
+from ropewalk.delivery.tally import Tally
+from ropewalk.formats.decoding import Decoded
+from ropewalk.ground.errors import Unavailable, explain
+from ropewalk.journal.store import Store
+from ropewalk.model.chunks import Chunk
+from ropewalk.sinks.base import Sink
+
+
+class Outlet:
+    def __init__(self, sink: Sink, store: Store, holds: Holds, blame: Blame, reporter: Reporter) -> None:
+        self.sink = sink
+        self._store = store
+        self._holds = holds
+        self._blame = blame
+        self._reporter = reporter
+        self.cursor = self._durable = Cursor(store.id, 0, 0)
+        """The end of what has been written. The sink may not have made all of it durable yet."""
+
+    def open(self) -> None:
+        sink, journal = self.sink, self._store.id
+        text = sink.open()
+        # For a sink with its own cursor, ours is where it began. If it has lost all, it misses what is pruned since.
+        text = (text if sink.keeps_cursor else None) or self._holds.cursor(journal)
+        _, newest, pruned = self._store.state()
+        found = Cursor.parse(text) if text else None
+        if text:
+            cursor = found or self._last_seen()
+        else:
+            cursor = Cursor(journal, *(newest if sink.options.start == "newest" else pruned))
+        if cursor.chunk > newest.number:
+            self._store.mark_damaged(at_least=cursor.chunk)
+            raise Unavailable(f"the sink has chunk {cursor.chunk}, so a journal that ends at {newest.number} is old")
+        self._holds.settle(cursor.step)
+        self.cursor = self._durable = cursor
+        self._reporter.tally = Tally()
+        if not found:
+            self.write([], Decoded(), cursor)
+            self.flush(force=True)
+        if not text:
+            self._holds.save_cursor(journal, self.cursor.text())
+        self.report()
+
+    def _last_seen(self) -> Cursor:
+        log, store = self._reporter.log, self._store
+        log.error("its cursor is damaged, so it goes on from where it was last seen; some rows may come twice")
+        self._reporter.count("damaged_cursors")
+        return Cursor(store.id, *store.cursors().get(self.sink.context.name, store.pruned()))
+
+    def write(self, chunks: Sequence[Chunk], decoded: Decoded, cursor: Cursor, *, holding: bool = True) -> None:
+        """Without `holding`, the rejects among these chunks are not kept for a replay."""
+        ids = [chunk.id for chunk in chunks]
+        self._reporter.taking(chunks)
+        fresh = cursor != self.cursor
+        cursor = replace(cursor, step=self.cursor.step + 1)
+        if holding:
+            nothing = np.zeros(0, np.int64)
+            changes = [Held(chunk, decoded.pending.get(chunk.id, nothing)) for chunk in chunks]
+            self._holds.plan(cursor.step, changes, time.time())
+        self._hand_over(chunks, decoded, cursor)
+        self.cursor = cursor
+        self._reporter.tally.add(decoded.row_count, decoded.reasons if fresh else {}, decoded.counters)
+        if fresh:
+            for reason, count in decoded.reasons.most_common(3):
+                self._reporter.log.warning("%d rejected: %s", count, reason)
+        if self._blame.suspects.intersection(ids):
+            # The next failure drops what the sink has buffered, and this chunk must not be judged twice.
+            self.flush(force=True)
+            self._blame.written(ids)
+        self._reporter.taking([])
+
+    def _hand_over(self, chunks: Sequence[Chunk], decoded: Decoded, cursor: Cursor) -> None:
+        if self.sink.takes_chunks:
+            self.sink.write_chunks(chunks, cursor.text())
+            return
+        ids = [chunk.id for chunk in chunks]
+        try:
+            self.sink.write([] if self._blame.unreportable.intersection(ids) else decoded.batches, cursor.text())
+        except (Unavailable, OSError, MemoryError):
+            raise
+        except Exception as error:
+            if ids and self._blame.failed(ids, error):
+                raise Retry(explain(error)) from error
+            raise
+
+    def flush(self, *, force: bool) -> None:
+        if self.sink.flush(force) and self._durable != self.cursor:
+            if not self.sink.keeps_cursor:
+                self._holds.save_cursor(self._store.id, self.cursor.text())
+            self._holds.settle(self.cursor.step)
+            self._durable = self.cursor
+            self.report()
+
+    def report(self) -> None:
+        self._reporter.durable(self._durable, self._holds.count)
+
+    def close(self) -> None:
+        """What is not durable is dropped."""
+        with suppress(Exception):
+            self.sink.close()
