@@ -22,6 +22,7 @@ from xml.etree import ElementTree
 
 import msgpack
 
+from ropewalk.api import LaterVersion
 from ropewalk.config.document import read_document
 from ropewalk.formats.decoding import Decoder
 from ropewalk.formats.framing import Memory, Origin
@@ -53,7 +54,7 @@ from ropewalk_ipdr.messages import (
 from ropewalk_ipdr.options import CollectorOptions
 from ropewalk_ipdr.samis import SAMIS
 from ropewalk_ipdr.tables import GAP
-from ropewalk_kafka.parts import LaterVersion, Partition, messages_of
+from ropewalk_kafka.parts import Partition, messages_of
 from ropewalk_l3 import asn1, calls
 from ropewalk_l3.messages import PDU_TYPES, message_step
 

@@ -31,9 +31,20 @@ from ropewalk.ground.options import (
     UtcOffset,
 )
 from ropewalk.ground.stats import Stats
-from ropewalk.ground.storage import is_damage, sealed, set_aside, sync_folder, transaction, unsealed, write_atomically
+from ropewalk.ground.storage import (
+    Lock,
+    is_damage,
+    read_schema,
+    sealed,
+    set_aside,
+    sync_folder,
+    transaction,
+    unsealed,
+    write_atomically,
+)
 from ropewalk.ground.textfile import definition_files, read_text, read_xml
 from ropewalk.ground.threads import in_thread, together
+from ropewalk.ground.versions import LaterVersion, StoredFormat
 from ropewalk.model import arrays
 from ropewalk.model.arrays import Bytes, Ints, Mask
 from ropewalk.model.chunks import Chunk, Piece
@@ -93,10 +104,12 @@ __all__ = [
     "Integer",
     "Ints",
     "Lane",
+    "LaterVersion",
     "Layout",
     "LengthFramer",
     "Listener",
     "Location",
+    "Lock",
     "Many",
     "Mask",
     "Memory",
@@ -133,6 +146,7 @@ __all__ = [
     "SourceContext",
     "Stats",
     "Step",
+    "StoredFormat",
     "Stream",
     "Table",
     "TextOptions",
@@ -167,6 +181,7 @@ __all__ = [
     "parse_moment",
     "plain_column",
     "quoted",
+    "read_schema",
     "read_text",
     "read_xml",
     "require",

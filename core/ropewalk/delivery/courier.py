@@ -39,7 +39,9 @@ class Courier:
         self._upkeep = upkeep = parts.enter_context(closing(Upkeep(config, name, reporter)))
         self._replayer = Replayer(config, store, self._feed, blame, reporter)
         context = SinkContext(name, store.id, config.registry.views)
-        self._new_outlet = lambda: Outlet(entry.type(entry.options, context), store, upkeep.holds, blame, reporter)
+        self._new_outlet: Callable[[], Outlet] = lambda: Outlet(
+            entry.type(entry.options, context), store, upkeep.holds, blame, reporter
+        )
         self._outlet: Outlet | None = None
         parts.callback(self._drop_outlet)
 

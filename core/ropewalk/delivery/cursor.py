@@ -3,9 +3,10 @@
 from dataclasses import asdict, dataclass, replace
 
 from ropewalk.ground.storage import sealed, unsealed
+from ropewalk.ground.versions import StoredFormat
 from ropewalk.journal.state import Position
 
-_VERSION = 1
+_FORMAT = StoredFormat()
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,10 @@ class Cursor:
         return replace(self, chunk=position.number, records=position.records, missed=self.missed + missed)
 
     def text(self) -> str:
-        return sealed(_VERSION, asdict(self))
+        return sealed(_FORMAT, asdict(self))
 
     @classmethod
     def parse(cls, text: str) -> "Cursor | None":
         """None if it is damaged."""
-        values = unsealed(text, _VERSION, "the sink's cursor")
+        values = unsealed(text, _FORMAT, "the sink's cursor")
         return cls(**values) if values else None

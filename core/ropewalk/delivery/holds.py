@@ -16,10 +16,11 @@ from typing import Any
 import numpy as np
 
 from ropewalk.ground.storage import connect, transaction
+from ropewalk.ground.versions import StoredFormat
 from ropewalk.model.arrays import Ints
 from ropewalk.model.chunks import Chunk, checksum_of
 
-_VERSION = 1
+_FORMAT = StoredFormat()
 _SCHEMA = """
 CREATE TABLE held (id TEXT PRIMARY KEY, number INTEGER NOT NULL, since REAL NOT NULL, count INTEGER NOT NULL,
                    positions BLOB NOT NULL, checksum INTEGER NOT NULL, head BLOB NOT NULL, data BLOB NOT NULL);
@@ -46,7 +47,7 @@ class Holds:
     def __init__(self, state_dir: Path, sink: str) -> None:
         folder = sink_folder(state_dir, sink)
         folder.mkdir(parents=True, exist_ok=True)
-        self._db = connect(folder / "state.db", _VERSION, _SCHEMA)
+        self._db = connect(folder / "state.db", _FORMAT, _SCHEMA)
         self.count = self._count()
         """Records held."""
 

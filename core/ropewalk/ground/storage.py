@@ -1,8 +1,9 @@
-"""What the core's own files have in common: versions, transactions, locks and syncs."""
+"""What the core's own files have in common: opening, transactions, checksums, locks and syncs."""
 
 import fcntl
 import json
 import os
+import re
 import sqlite3
 import tempfile
 import time
@@ -13,40 +14,79 @@ from pathlib import Path
 from typing import Any
 
 from ropewalk.ground.errors import RopewalkError
+from ropewalk.ground.versions import LaterVersion, StoredFormat
 
 _IMPLAUSIBLE = 1000
 """A version from here on is damage, and no later release's."""
 
 
-def connect(path: Path, version: int, schema: str | None) -> sqlite3.Connection:
-    """Opens one of the core's SQLite files, and makes it from `schema` if it is new."""
+def connect(path: Path, format: StoredFormat, schema: str | None) -> sqlite3.Connection:
+    """Opens one of the core's SQLite files. A new one is made from `schema`, and an older one is migrated."""
     if schema is None and not path.exists():
         raise RopewalkError(f"{path} does not exist; it is made when the daemon first runs")
     # A cached statement keeps a copy of the values that it last had, and here those are whole chunks.
     db = sqlite3.connect(path, timeout=30, isolation_level=None, check_same_thread=False, cached_statements=0)
     try:
-        found = db.execute("PRAGMA user_version").fetchone()[0]
-        if not found and schema:
-            db.executescript("PRAGMA page_size = 8192; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;")
-            with transaction(db):
-                if not db.execute("SELECT 1 FROM sqlite_master").fetchall():
-                    for statement in f"{schema}; PRAGMA user_version = {version}".split(";"):
-                        db.execute(statement)
+        if schema and not _version_of(db):
+            _create(db, format, schema)
             sync_folder(path.parent)
-            found = db.execute("PRAGMA user_version").fetchone()[0]
-        if version < found < _IMPLAUSIBLE:
-            raise RopewalkError(f"{path} has format {found}, and this ropewalk reads format {version}")
-        defined = {sql for (sql,) in db.execute("SELECT sql FROM sqlite_master")}
-        if found != version or {each.strip() for each in (schema or "").split(";") if "CREATE" in each} - defined:
-            raise sqlite3.DatabaseError(f"{path.name} is malformed: its version or its tables are not ours")
+        if not 0 < (found := _version_of(db)) < _IMPLAUSIBLE:
+            raise sqlite3.DatabaseError(f"{path.name} is malformed: its version is not one of ours")
+        format.check(found, path)
+        read_schema(db)
         db.executescript("PRAGMA synchronous = FULL; PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = 33554432;")
-    except UnicodeDecodeError:
-        db.close()
-        raise sqlite3.DatabaseError(f"{path.name} is malformed: its schema is not text") from None
+        if found < format.version:
+            _migrate(db, path, format, schema)
+        _check_tables(db, path, schema)
     except BaseException:
         db.close()
         raise
     return db
+
+
+def _version_of(db: sqlite3.Connection) -> int:
+    return int(db.execute("PRAGMA user_version").fetchone()[0])
+
+
+def _create(db: sqlite3.Connection, format: StoredFormat, schema: str) -> None:
+    read_schema(db)
+    db.executescript("PRAGMA page_size = 8192; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;")
+    with transaction(db):
+        if not read_schema(db):
+            for statement in f"{schema}; PRAGMA user_version = {format.version}".split(";"):
+                db.execute(statement)
+
+
+def _migrate(db: sqlite3.Connection, path: Path, format: StoredFormat, schema: str | None) -> None:
+    try:
+        with transaction(db):
+            # The version is read again, since another process may have been quicker.
+            if format.migrate(db, _version_of(db), path):
+                _check_tables(db, path, schema)
+                db.execute(f"PRAGMA user_version = {format.version}")
+    except sqlite3.Error as error:
+        if is_damage(error):
+            raise
+        raise RopewalkError(
+            f"{path} cannot be upgraded to format {format.version}, and is unchanged: {error}"
+        ) from None
+
+
+def _check_tables(db: sqlite3.Connection, path: Path, schema: str | None) -> None:
+    def bare(statement: str) -> str:
+        """ALTER TABLE spaces and quotes a definition in its own way."""
+        return re.sub(r'[\s"]+', "", statement)
+
+    if {bare(each) for each in (schema or "").split(";") if "CREATE" in each} - set(map(bare, read_schema(db))):
+        raise sqlite3.DatabaseError(f"{path.name} is malformed: its tables are not ours")
+
+
+def read_schema(db: sqlite3.Connection) -> list[str]:
+    """The CREATE statements of a SQLite file. If they cannot be decoded, the error is one that `is_damage` knows."""
+    try:
+        return [sql for (sql,) in db.execute("SELECT sql FROM sqlite_master") if isinstance(sql, str)]
+    except UnicodeDecodeError:
+        raise sqlite3.DatabaseError("it is malformed: its schema is not text") from None
 
 
 @contextmanager
@@ -100,30 +140,33 @@ def write_atomically(path: Path, data: bytes) -> None:
     sync_folder(path.parent)
 
 
-def sealed(version: int, values: Mapping[str, Any]) -> str:
+def sealed(version: int | StoredFormat, values: Mapping[str, Any]) -> str:
     """As JSON, with a version and a checksum."""
-    values = {"version": version, **values}
+    values = {"version": version if isinstance(version, int) else version.version, **values}
     return json.dumps(values | {"checksum": zlib.crc32(json.dumps(values, sort_keys=True).encode())})
 
 
-def unsealed(text: str | bytes, version: int, what: object) -> dict[str, Any] | None:
-    """None if it is damaged."""
+def unsealed(text: str | bytes, version: int | StoredFormat, what: object) -> dict[str, Any] | None:
+    """The values, or None if they are damaged. Those of an older version of a `StoredFormat` are migrated."""
     try:
         values = dict(json.loads(text))
     except (ValueError, TypeError):
         return None
     if values.pop("checksum", None) != zlib.crc32(json.dumps(values, sort_keys=True).encode()):
         return None
-    if (found := values.pop("version")) > version:
-        raise RopewalkError(f"{what} has format {found}, from a later ropewalk")
-    return values
+    if isinstance(version, int):
+        # With no steps to run, only a later version can be told apart.
+        if (found := values.pop("version")) > version:
+            raise LaterVersion.of(what, found, version)
+        return values
+    return dict(version.upgraded(values, what))
 
 
 class Lock:
     """A file that one process holds, until it lets go or dies."""
 
-    def __init__(self, path: Path) -> None:
-        self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+    def __init__(self, path: Path, mode: int = 0o600) -> None:
+        self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT, mode)
 
     def acquire(self, *, wait: bool = False) -> bool:
         try:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from ropewalk.ground.errors import RopewalkError
 from ropewalk.ground.storage import connect, is_damage, transaction
+from ropewalk.ground.versions import StoredFormat
 from ropewalk.journal import state
 from ropewalk.journal.state import Changes, Row, State
 from ropewalk.journal.store import Store
@@ -18,19 +19,18 @@ from ropewalk.journal.store import Store
 log = logging.getLogger("ropewalk.journal")
 
 NAME = "checkpoints.db"
-_VERSION = 1
-_FAULTS = (sqlite3.DatabaseError, RopewalkError)
+_FORMAT = StoredFormat()
 
 
 def read_copy(state_dir: Path) -> State | None:
     if (state_dir / NAME).exists():
-        with suppress(*_FAULTS), closing(connect(state_dir / NAME, _VERSION, state.TABLES)) as db:
+        with suppress(sqlite3.DatabaseError), closing(connect(state_dir / NAME, _FORMAT, state.TABLES)) as db:
             return state.read_state(db)
     return None
 
 
 def copied_checkpoints(state_dir: Path, *, strict: bool) -> Iterator[Row]:
-    with closing(connect(state_dir / NAME, _VERSION, state.TABLES)) as db:
+    with closing(connect(state_dir / NAME, _FORMAT, state.TABLES)) as db:
         yield from state.checkpoint_rows(db, strict=strict)
 
 
@@ -60,14 +60,14 @@ class Spare:
             self.close()
             try:
                 self._copy_all()
-            except _FAULTS as error:
-                if isinstance(error, sqlite3.Error) and not is_damage(error):
+            except sqlite3.DatabaseError as error:
+                if not is_damage(error):
                     raise
                 self.close()
                 for ending in ("", "-wal", "-shm"):
                     self._path.with_name(NAME + ending).unlink(missing_ok=True)
                 self._copy_all()
-        except (sqlite3.Error, OSError) as error:
+        except (sqlite3.Error, OSError, RopewalkError) as error:
             self._failed(error)
 
     def _originals(self) -> Iterator[Row]:
@@ -79,7 +79,7 @@ class Spare:
             raise OSError(f"the journal cannot be read: {error}") from None
 
     def _copy_all(self) -> None:
-        self._db = db = connect(self._path, _VERSION, state.TABLES)
+        self._db = db = connect(self._path, _FORMAT, state.TABLES)
         db.execute("PRAGMA synchronous = NORMAL")
         rows = self._originals()
         with transaction(db):

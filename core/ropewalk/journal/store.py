@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from ropewalk.ground.storage import connect, is_damage, transaction
+from ropewalk.ground.versions import StoredFormat
 from ropewalk.journal import state
 from ropewalk.journal.state import Changes, Position, Row, State
 from ropewalk.model.chunks import Chunk, Piece
@@ -18,7 +19,7 @@ NAME = "journal.db"
 DAMAGE_MARK = "journal.damaged"
 """Whoever finds the journal corrupt makes this file, and the daemon then starts anew."""
 
-_VERSION = 1
+_FORMAT = StoredFormat()
 _SCHEMA = f"""{state.TABLES}
 CREATE TABLE chunks (number INTEGER PRIMARY KEY, received INTEGER NOT NULL, records INTEGER NOT NULL,
                      source TEXT NOT NULL, stream TEXT, mark INTEGER NOT NULL, checksum INTEGER NOT NULL,
@@ -52,7 +53,7 @@ class Store:
     def __init__(self, state_dir: Path, *, create: bool = False) -> None:
         self.path = state_dir / NAME
         first = f"INSERT INTO state VALUES {State(uuid.uuid4().hex).row()};"
-        self._db = connect(self.path, _VERSION, _SCHEMA + first if create else None)
+        self._db = connect(self.path, _FORMAT, _SCHEMA + first if create else None)
         try:
             self.id = self.state().id
         except sqlite3.Error:

@@ -12,12 +12,13 @@ import msgpack
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ropewalk.ground.versions import StoredFormat
 from ropewalk.model.tables import Table
 
 MAX_RECORDS = 1 << 20
 """Records in one chunk. A record id has five hex digits for the position."""
 
-_VERSION = 1
+_FORMAT = StoredFormat()
 
 
 def pack(value: Any) -> bytes:
@@ -152,7 +153,7 @@ class Chunk:
         piece = self.piece
         return pack(
             {
-                "version": _VERSION,
+                "version": _FORMAT.version,
                 "journal": self.journal,
                 "source": self.source,
                 "format": self.format,
@@ -171,9 +172,7 @@ class Chunk:
 
     @classmethod
     def restore(cls, number: int, head: bytes, data: bytes) -> Self:
-        kept = unpack(head)
-        if kept["version"] > _VERSION:
-            raise ValueError(f"chunk {number} has format {kept['version']}, from a later ropewalk")
+        kept = _FORMAT.upgraded(unpack(head), f"chunk {number}")
         piece = Piece(
             data,
             sizes=None if kept["sizes"] is None else np.frombuffer(kept["sizes"], "<u4"),

@@ -17,11 +17,12 @@ import pyarrow as pa
 
 from ropewalk.ground.options import Location, Period, Size
 from ropewalk.ground.storage import sealed, sync_folder, unsealed, write_atomically
+from ropewalk.ground.versions import StoredFormat
 from ropewalk.model.tables import Batch
 from ropewalk.sinks.base import Sink, SinkOptions
 from ropewalk.sinks.columns import admit_table
 
-_VERSION = 1
+_FORMAT = StoredFormat()
 _MAX_OPEN = 256
 
 
@@ -83,7 +84,7 @@ class FileSink(Sink):
         self._hidden = self.options.path / f".ropewalk-{owner}"
         if self._manifest.exists():
             # The core knows what to do about a cursor that it cannot read.
-            manifest = unsealed(self._manifest.read_bytes(), _VERSION, self._manifest)
+            manifest = unsealed(self._manifest.read_bytes(), _FORMAT, self._manifest)
             manifest = manifest or {"cursor": "damaged", "files": {}}
             self._publish(manifest["files"])
             self._cursor = manifest["cursor"]
@@ -132,7 +133,7 @@ class FileSink(Sink):
             files[path.name] = str(Path(folder, f"{stamp}-{path.name[:12]}{self.suffix}"))
         sync_folder(self._hidden)
         if self.context.journal:
-            write_atomically(self._manifest, sealed(_VERSION, {"cursor": self._cursor, "files": files}).encode())
+            write_atomically(self._manifest, sealed(_FORMAT, {"cursor": self._cursor, "files": files}).encode())
         self._publish(files)
         self._writers, self._since = {}, None
 

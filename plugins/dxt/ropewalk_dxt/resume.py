@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ropewalk.api import Ints, Mask, Piece, Records, SourceContext, in_thread
+from ropewalk.api import Ints, Mask, Piece, Records, SourceContext, StoredFormat, in_thread
 from ropewalk_dxt.feeder import Feeder
 
 IN_MEMORY = 1 << 18
@@ -71,12 +71,17 @@ class Multiset:
             self._file.close()
 
 
-_UNSEEN = {"version": 1, "newest": 0, "certain": 0, "pin": 0}
+_FORMAT = StoredFormat()
+
+
+def _checkpoint(context: SourceContext, stream: str) -> dict[str, int]:
+    stored = _FORMAT.upgraded(context.memory.get(stream), f"the resume point of {stream}")
+    return stored or {"newest": 0, "certain": 0, "pin": 0}
 
 
 def start_time(context: SourceContext, stream: str, feeder: Feeder) -> int:
     """Never before what the journal has kept, in case the overlap was raised."""
-    checkpoint = context.memory.get(stream) or _UNSEEN
+    checkpoint = _checkpoint(context, stream)
     return max(int(checkpoint["newest"] - feeder.overlap), int(checkpoint["pin"]))
 
 
@@ -91,7 +96,7 @@ class Resumption:
         self._floor = start - int(feeder.overlap)
         self._ceiling = 0
         self._held: Multiset | None = None
-        checkpoint = context.memory.get(stream) or _UNSEEN
+        checkpoint = _checkpoint(context, stream)
         self._newest: int = checkpoint["newest"]
         self._certain: int = checkpoint["certain"]
         """The same, but before a leap that no further record has borne out."""
@@ -152,7 +157,7 @@ class Resumption:
     def save(self) -> None:
         """To be called just before the pieces are appended."""
         self._pin = max(self._pin, int(self._certain - 2 * self._feeder.overlap))
-        checkpoint = _UNSEEN | {"newest": self._newest, "certain": self._certain, "pin": self._pin}
+        checkpoint = _FORMAT.stamped({"newest": self._newest, "certain": self._certain, "pin": self._pin})
         self._context.memory.put(self._stream, checkpoint, keep=_REMEMBER, pin=self._pin)
 
     def close(self) -> None:

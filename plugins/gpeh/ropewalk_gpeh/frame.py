@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ropewalk.api import Corrupt, Ints, Origin, Piece, Records, arrays
+from ropewalk.api import Corrupt, Ints, Origin, Piece, Records, StoredFormat, arrays
 from ropewalk_gpeh import layout
 from ropewalk_gpeh.filenames import FileName
 from ropewalk_gpeh.options import GpehOptions
 from ropewalk_l3 import rop
 
+_FORMAT = StoredFormat()
+"""Of what is remembered of a main file."""
 _REMEMBER = 30 * 86400
 
 
@@ -84,9 +86,10 @@ class GpehFramer(rop.RopFramer):
     def _take_in(self, type: int, record: bytes, sizes: Ints) -> None:
         if type == rop.HEADER:
             self._context, self._has_header, self._imsis = self._from_header(record), True, set()
-            self.origin.memory.put(main_file_key(self._name), self._context, keep=_REMEMBER)
+            self.origin.memory.put(main_file_key(self._name), _FORMAT.stamped(self._context), keep=_REMEMBER)
         elif not self._context:
-            self._context = self.origin.memory.get(main_file_key(self._name)) or self._guessed(sizes)
+            remembered = self.origin.memory.get(main_file_key(self._name))
+            self._context = _FORMAT.upgraded(remembered, "the checkpoint of a main file") or self._guessed(sizes)
         if type == rop.RECORDING and record[3:4] in (b"\0", b"\1"):
             # A UETR or a CTR is whole in itself, and no part of that period's GPEH.
             self._period = self.origin.name.removesuffix(".gz")

@@ -9,6 +9,10 @@ from typing import Any, Self
 MAX_RANGES = 4096
 CHECKED = 256
 
+from ropewalk.api import StoredFormat
+
+_FORMAT = StoredFormat()
+
 
 class Ranges:
     """A set of numbers as ascending, inclusive ranges.
@@ -64,10 +68,9 @@ class Progress:
             self.checksums = {number: self.checksums[number] for number in numbers[:CHECKED] + numbers[-CHECKED:]}
 
     def stored(self) -> dict[str, Any]:
-        return vars(self) | {"version": 1, "taken": [self.taken.firsts, self.taken.lasts]}
+        return _FORMAT.stamped(vars(self) | {"taken": [self.taken.firsts, self.taken.lasts]})
 
     @classmethod
     def restore(cls, stored: dict[str, Any] | None) -> Self:
-        if stored is None:
-            return cls()
-        return cls(Ranges(*stored["taken"]), stored["dropped"], stored["edition"], stored["checksums"])
+        kept = _FORMAT.upgraded(stored, "the checkpoint of an IPDR document")
+        return cls(Ranges(*kept["taken"]), kept["dropped"], kept["edition"], kept["checksums"]) if kept else cls()

@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
+from ropewalk.api import StoredFormat
 from ropewalk_ipdr.messages import SessionStart
 from ropewalk_ipdr.templates import MAX_TEMPLATES, Template
 
+_FORMAT = StoredFormat()
 MAX_CONFIGS = 16
 MAX_SESSION_BYTES = 1 << 20
 MAX_CONNECTION_BYTES = 4 << 20
@@ -79,8 +81,8 @@ class Session:
             self.size -= self.configs.pop(next(iter(self.configs))).size
 
     def stored(self) -> dict[str, Any]:
-        return {"version": 1, "configs": [(id, list(each.values())) for id, each in self.configs.items()]}
+        return _FORMAT.stamped({"configs": [(id, list(each.values())) for id, each in self.configs.items()]})
 
     def restore(self, stored: dict[str, Any], room: int) -> None:
-        for id, templates in stored["configs"]:
+        for id, templates in _FORMAT.upgraded(stored, "the checkpoint of an IPDR session")["configs"]:
             self.learn(id, Config(_shared(Template.restore(each)) for each in templates), room)

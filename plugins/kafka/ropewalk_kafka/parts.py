@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import msgpack
 
-from ropewalk.api import Chunk, Piece
+from ropewalk.api import Chunk, Piece, StoredFormat
 
-_VERSION = 1
+_FORMAT = StoredFormat()
 _OVERHEAD = 1024
 _MAX_CHUNK = 256 << 20
 _MAX_UNFINISHED = 64 << 20
@@ -18,13 +18,9 @@ _PATIENCE = 100_000
 
 def messages_of(chunk: Chunk, max_message: int) -> Iterator[bytes]:
     body, room = msgpack.packb([chunk.number, chunk.head(), chunk.piece.data]), max_message - _OVERHEAD
-    about = {"ropewalk": _VERSION, "id": chunk.id, "size": len(body), "crc32": zlib.crc32(body)}
+    about = {"ropewalk": _FORMAT.version, "id": chunk.id, "size": len(body), "crc32": zlib.crc32(body)}
     for at in range(0, len(body), room):
         yield msgpack.packb(about | {"at": at, "data": body[at : at + room]})
-
-
-class LaterVersion(Exception):
-    pass
 
 
 @dataclass
@@ -77,8 +73,7 @@ class Partition:
 
     def _add(self, offset: int, value: bytes) -> list[Chunk | Piece]:
         part = msgpack.unpackb(value)
-        if part["ropewalk"] > _VERSION:
-            raise LaterVersion(f"the message at offset {offset} has format {part['ropewalk']}, from a later ropewalk")
+        _FORMAT.migrate(part, part["ropewalk"], f"the message at offset {offset}")
         if part["size"] > _MAX_CHUNK:
             return [Piece(value, offset=offset, reject=f"the chunk is larger than the limit of {_MAX_CHUNK >> 20} MiB")]
         whole = self._unfinished.pop(part["id"], None)

@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ropewalk.api import Backoff, Chunk, Format, Origin, Source, in_thread
+from ropewalk.api import Backoff, Chunk, Format, LaterVersion, Origin, Source, in_thread
 from ropewalk_kafka.options import KafkaSourceOptions
-from ropewalk_kafka.parts import LaterVersion, Partition
+from ropewalk_kafka.parts import Partition
 
 _MESSAGES_AT_ONCE = 32
 _WAIT = 0.2
@@ -53,7 +53,7 @@ class KafkaSource(Source):
             except KafkaException as error:
                 self._trouble(error.args[0].str())
             except LaterVersion as error:
-                self._trouble(f"{error}; upgrade this one")
+                self._trouble(str(error))
             if not self.context.pause(backoff.next()):
                 return
 

@@ -1,13 +1,15 @@
 """Gives each column of a table one type in all its files, so that readers can join them by name."""
 
-import fcntl
 import logging
+from contextlib import closing
 from pathlib import Path
 
 import pyarrow as pa
 
 from ropewalk.api import (
     ColumnMap,
+    Lock,
+    StoredFormat,
     family,
     fingerprint,
     plain_column,
@@ -19,7 +21,7 @@ from ropewalk.api import (
 
 log = logging.getLogger("ropewalk.sink.parquet")
 
-_VERSION = 1
+_FORMAT = StoredFormat()
 
 
 def _kind(type: pa.DataType) -> str:
@@ -43,7 +45,7 @@ class Columns:
         self._read()
 
     def _read(self) -> None:
-        kept = unsealed(self._path.read_bytes(), _VERSION, self._path) if self._path.exists() else {"columns": []}
+        kept = unsealed(self._path.read_bytes(), _FORMAT, self._path) if self._path.exists() else {"columns": []}
         if kept is None:
             log.error("%s is damaged and begun anew, so a column's type may differ among files", self._path)
         self._known = kept["columns"] if kept else []
@@ -52,11 +54,11 @@ class Columns:
     def _add(self, schema: pa.Schema) -> None:
         """Under a lock, since another collector may write into the same folder."""
         self._path.parent.mkdir(parents=True, exist_ok=True)
-        with self._path.with_suffix(".lock").open("ab") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
+        with closing(Lock(self._path.with_suffix(".lock"), mode=0o666)) as lock:
+            lock.acquire(wait=True)
             self._read()
             self._known += self._map.added(schema)
-            write_atomically(self._path, sealed(_VERSION, {"columns": self._known}).encode())
+            write_atomically(self._path, sealed(_FORMAT, {"columns": self._known}).encode())
 
     def stored(self, rows: pa.RecordBatch) -> pa.RecordBatch:
         rows = with_wild_times_apart(rows)

@@ -4,13 +4,14 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from ropewalk.api import ColumnMap, RopewalkError, admit_table, fingerprint, quoted, safe_name
+from ropewalk.api import ColumnMap, StoredFormat, admit_table, fingerprint, quoted, safe_name
 from ropewalk_postgres.values import TYPES
 
 if TYPE_CHECKING:
     from psycopg import Connection
 
-_VERSION = 1
+_FORMAT = StoredFormat()
+"""A step gets the connection, and the function that gives a table's full name."""
 _LOCK = int.from_bytes(b"ropewalk")
 _LONGEST_NAME = 63
 _OWN_TABLES = {
@@ -40,9 +41,9 @@ class Schema:
                 db.execute(f"CREATE TABLE IF NOT EXISTS {self.full(table)} ({columns})")
             found = db.execute(f"SELECT version FROM {self.full('_ropewalk_format')}").fetchone()
             if not found:
-                db.execute(f"INSERT INTO {self.full('_ropewalk_format')} VALUES ({_VERSION})")
-            elif found[0] > _VERSION:
-                raise RopewalkError(f"schema {name} has format {found[0]}, from a later ropewalk")
+                db.execute(f"INSERT INTO {self.full('_ropewalk_format')} VALUES ({_FORMAT.version})")
+            elif _FORMAT.migrate((db, self.full), found[0], f"schema {name}"):
+                db.execute(f"UPDATE {self.full('_ropewalk_format')} SET version = {_FORMAT.version}")
 
     def full(self, table: str) -> str:
         return f"{quoted(self._name)}.{quoted(short(table))}"

@@ -6,7 +6,7 @@ Page 1 is SQLite's own work. Page 2 is the table's root, and all others are its 
 import sqlite3
 import struct
 from contextlib import closing
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -68,8 +68,9 @@ class Image:
         self._width = max(self._width, cells.width)
         return range(before + 1, before + count + 1)
 
+    @cached_property
     def finished(self) -> bytearray:
-        """It takes no more after this."""
+        """The database file. No more can be added after this."""
         data, (*others, _) = self._data, self._last_rowids
         if others:
             cells = [number.to_bytes(4) + varint(rowid) for number, rowid in enumerate(others, 3)]
@@ -79,5 +80,4 @@ class Image:
             del data[_PAGE : 2 * _PAGE]  # The only leaf is the root.
         data[:_PAGE] = _first_page(self._width)
         data[_PAGE_COUNT] = (len(data) // _PAGE).to_bytes(4)
-        self._data = bytearray()
         return data

@@ -118,18 +118,16 @@ class Prepared(list[Batch]):
         self._image = Image()
         self.parts = [_parts(batch.rows, self._image if staging else None) for batch in batches]
         """What to insert for each batch."""
-        self.spent = False
 
     @contextmanager
     def attached(self, db: sqlite3.Connection) -> Iterator[None]:
         """The transaction must begin and end within."""
-        self.spent = True
         if not self._image:
             yield
             return
         db.execute(f"ATTACH ':memory:' AS {_STAGE}")
         try:
-            db.deserialize(self._image.finished(), name=_STAGE)
+            db.deserialize(self._image.finished, name=_STAGE)
             yield
         except sqlite3.DatabaseError as error:
             # SQLite does not say which database is corrupt, and the user's must not be set aside for a fault of ours.

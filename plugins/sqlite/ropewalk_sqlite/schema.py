@@ -3,17 +3,18 @@
 import logging
 import sqlite3
 from collections.abc import Sequence
+from pathlib import Path
 
 import pyarrow as pa
 from sqlite_utils import Database
 
-from ropewalk.api import ColumnMap, SinkContext, Unavailable, admit_table, quoted
+from ropewalk.api import ColumnMap, SinkContext, StoredFormat, admit_table, quoted
 from ropewalk_sqlite.items import item_views, members_of
 from ropewalk_sqlite.options import SqliteOptions
 
 log = logging.getLogger("ropewalk.sink.sqlite")
 
-_VERSION = 1
+_FORMAT = StoredFormat()
 _OWN_TABLES = [
     "_ropewalk_format (version INTEGER NOT NULL)",
     "_ropewalk_cursors (journal TEXT PRIMARY KEY, cursor TEXT NOT NULL)",
@@ -26,6 +27,16 @@ _TYPES: dict[str, type] = {"integer": int, "boolean": int, "float": float, "uint
 _INDEX = "_ropewalk_index:"
 
 
+def checked_version(db: sqlite3.Connection, path: Path) -> int | None:
+    """None for a database that the sink has not used yet. Raises `LaterVersion` for one of a later release."""
+    if not db.execute("SELECT 1 FROM sqlite_master WHERE name = '_ropewalk_format'").fetchone():
+        return None
+    version: int | None = db.execute("SELECT max(version) FROM _ropewalk_format").fetchone()[0]
+    if version is not None:
+        _FORMAT.check(version, path)
+    return version
+
+
 class Schema:
     """Every change is made inside the caller's transaction, and this object is dropped if that fails."""
 
@@ -36,13 +47,13 @@ class Schema:
         self._context = context
         self._maps: dict[str, ColumnMap] = {}
         self._latest: dict[str, pa.Schema] = {}
+        found = checked_version(db, options.path)
+        if found and _FORMAT.migrate(db, found, options.path):
+            db.execute("UPDATE _ropewalk_format SET version = ?", (_FORMAT.version,))
         for table in _OWN_TABLES:
             db.execute(f"CREATE TABLE IF NOT EXISTS {table}")
-        version = db.execute("SELECT version FROM _ropewalk_format").fetchone()
-        if not version:
-            db.execute("INSERT INTO _ropewalk_format VALUES (?)", (_VERSION,))
-        elif version[0] > _VERSION:
-            raise Unavailable(f"{options.path} has format {version[0]}, from a later ropewalk")
+        if not found:
+            db.execute("INSERT INTO _ropewalk_format VALUES (?)", (_FORMAT.version,))
         self.tables: dict[str, list[str]] = {}
         """The tables that we made, with their columns."""
         for (table,) in db.execute("SELECT DISTINCT tbl FROM _ropewalk_columns").fetchall():

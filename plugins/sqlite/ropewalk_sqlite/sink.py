@@ -20,13 +20,14 @@ from ropewalk.api import (
     Unwritable,
     is_damage,
     quoted,
+    read_schema,
     set_aside,
     transaction,
 )
 from ropewalk_sqlite.insert import Prepared, can_stage
 from ropewalk_sqlite.options import SqliteOptions
 from ropewalk_sqlite.reader import TRACE_INDEXES, SqliteReader
-from ropewalk_sqlite.schema import Schema
+from ropewalk_sqlite.schema import Schema, checked_version
 
 _EXPIRE_EVERY = 60
 _EXPIRE_ROWS = 20_000
@@ -63,11 +64,9 @@ class SqliteSink(Sink):
         path.parent.mkdir(parents=True, exist_ok=True)
         with self._faults():
             self._db = db = sqlite3.connect(path, timeout=5, isolation_level=None, cached_statements=256)
+            read_schema(db)
+            checked_version(db, path)
             # With a write-ahead log, readers and the writer never wait for each other.
-            try:
-                db.execute("SELECT 1 FROM sqlite_master").fetchall()
-            except UnicodeDecodeError:
-                raise sqlite3.DatabaseError("it is malformed: its schema is not text") from None
             db.executescript(
                 """PRAGMA page_size = 16384; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
                    PRAGMA cache_size = -16384; PRAGMA journal_size_limit = 67108864; PRAGMA secure_delete = FAST;"""
@@ -81,9 +80,7 @@ class SqliteSink(Sink):
         return row[0] if row else None
 
     def prepare(self, batches: Sequence[Batch]) -> Prepared:
-        if isinstance(batches, Prepared) and not batches.spent:
-            return batches
-        return Prepared(batches, staging=self._staging)
+        return batches if isinstance(batches, Prepared) else Prepared(batches, staging=self._staging)
 
     def write(self, batches: Sequence[Batch], cursor: str) -> None:
         self._check_in_place()

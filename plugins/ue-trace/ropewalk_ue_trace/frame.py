@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ropewalk.api import Corrupt, Ints, Origin, Piece, to_text
+from ropewalk.api import Corrupt, Ints, Origin, Piece, StoredFormat, to_text
 from ropewalk_l3 import rop
 from ropewalk_ue_trace import layout
 from ropewalk_ue_trace.options import UeTraceOptions
 
 _NAME = re.compile(r"(RNC|SGSN|GGSN|MSC|MGW|HSS|CSCF|BSC|MME)?(.*?)(\d{8}\.\d{4})-\d{4}_TRACE_(\d{1,18})\.bin")
+_FORMAT = StoredFormat()
+"""Of what is remembered of a trace."""
 _SPAN = 2 * rop.PERIOD
 """How long after one file the next of its trace starts, at the most."""
 
@@ -81,7 +83,8 @@ class TraceFramer(rop.RopFramer):
         if type == rop.HEADER:
             self._context, self._own = self._from_header(record), {}
             # A later file of a trace may leave out what an earlier one has said.
-            earlier = self.origin.memory.get(self._key()) if self._name else None
+            remembered = self.origin.memory.get(self._key()) if self._name else None
+            earlier = _FORMAT.upgraded(remembered, "the checkpoint of a trace")
             if earlier and 0 < self._context["start"] - earlier["start"] <= _SPAN:
                 self._context |= {name: earlier[name] for name in ("subject", "protocols")}
         elif type == rop.RECORDING and len(record) > 3:
@@ -95,7 +98,7 @@ class TraceFramer(rop.RopFramer):
                 "protocols": self._context["protocols"] | {record[3]: rop.text(record[4:54]).upper()}
             }
         if type <= rop.PROTOCOL and self._name:
-            self.origin.memory.put(self._key(), self._context, keep=7 * 86400)
+            self.origin.memory.put(self._key(), _FORMAT.stamped(self._context), keep=7 * 86400)
 
     def _from_header(self, record: bytes) -> dict[str, Any]:
         start = rop.date_at(record, 8)

@@ -89,7 +89,7 @@ def test_sqlite_finds_an_image_sound(sizes):
     values, image = [bytes([at % 256]) * size for at, size in enumerate(sizes)], Image()
     assert image.add(Cells(Numbers([], len(sizes)), [Strings.of(pa.array(values))])) == range(1, len(sizes) + 1)
     with closing(sqlite3.connect(":memory:")) as db:
-        db.deserialize(image.finished())
+        db.deserialize(image.finished)
         assert db.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
         found = [
             db.execute(f"SELECT c0 FROM {TABLE} WHERE rowid = ?", (at + 1,)).fetchone()[0] for at in range(len(sizes))

@@ -9,6 +9,7 @@ from typing import Any
 from ropewalk.formats.framing import Memory
 from ropewalk.formats.unpacking import Damaged
 from ropewalk.ground.errors import Corrupt
+from ropewalk.ground.versions import StoredFormat
 
 HEAD = 4096
 
@@ -16,6 +17,8 @@ _TIERS = (HEAD, 512, 64, 0)
 """What was taken of a file is filed under a hash of its first so many bytes: the most that it reaches."""
 _PER_KEY = 64
 _MARKS_IN_HEAD = 20
+_FORMAT = StoredFormat()
+"""Of each entry that is remembered."""
 
 
 @dataclass
@@ -40,13 +43,19 @@ class Contents:
     def _key(self, head: bytes, tier: int) -> str:
         return f"beginning {tier} {hashlib.sha256(head[:tier]).hexdigest()[:32]}"
 
+    def _entry(self, key: str) -> Any:
+        return _FORMAT.upgraded(self._memory.get(key), "the checkpoint of a file")
+
+    def _entries(self, key: str) -> list[Any]:
+        return [_FORMAT.upgraded(each, "the checkpoint of a file") for each in self._memory.get(key) or ()]
+
     def longer_copy(self, name: str, head: bytes, survey: Survey) -> str | None:
         """A stored file that is longer, and agrees with this one as far as the marks reach.
 
         Files can share a header, so a short one must have the same name too.
         """
-        namesake = self._memory.get(_name_key(name))
-        others = self._memory.get(self._key(head, HEAD)) or [] if survey.size >= HEAD else []
+        namesake = self._entry(_name_key(name))
+        others = self._entries(self._key(head, HEAD)) if survey.size >= HEAD else []
         for each in [*([namesake] if namesake else []), *others]:
             if each["taken"] > survey.size and survey.marks and each["marks"][: len(survey.marks)] == survey.marks:
                 return str(each["name"])
@@ -54,25 +63,25 @@ class Contents:
 
     def relatives(self, head: bytes) -> list[dict[str, Any]]:
         """The files that may begin as this one does."""
-        return [each for tier in _TIERS if tier <= len(head) for each in self._memory.get(self._key(head, tier)) or ()]
+        return [each for tier in _TIERS if tier <= len(head) for each in self._entries(self._key(head, tier))]
 
     def note_progress(self, head: bytes, survey: Survey, name: str, taken: int, digest: bytes) -> None:
         """The records in a file's first `taken` bytes, which have this SHA-256, are stored."""
         if taken:
             key, id = self._key(head, next(tier for tier in _TIERS if tier <= taken)), survey.sha256[:16]
-            others = [each for each in self._memory.get(key) or () if each["id"] != id]
-            entry = {"version": 1, "id": id, "name": name, "taken": taken, "digest": digest, "marks": survey.marks}
-            self._memory.put(key, [*others[1 - _PER_KEY :], entry], keep=self._keep)
+            others = [each for each in self._entries(key) if each["id"] != id]
+            entry = {"id": id, "name": name, "taken": taken, "digest": digest, "marks": survey.marks}
+            self._memory.put(key, [*map(_FORMAT.stamped, [*others[1 - _PER_KEY :], entry])], keep=self._keep)
 
     def whole(self, survey: Survey) -> str | None:
         """The name under which this very content was stored."""
-        entry = self._memory.get(f"content {survey.sha256}")
+        entry = self._entry(f"content {survey.sha256}")
         return str(entry["name"]) if entry else None
 
     def note_whole(self, survey: Survey, name: str) -> None:
-        self._memory.put(f"content {survey.sha256}", {"version": 1, "name": name}, keep=self._keep)
-        entry = {"version": 1, "name": name, "taken": min(survey.size, HEAD), "marks": survey.marks[:_MARKS_IN_HEAD]}
-        self._memory.put(_name_key(name), entry, keep=self._keep)
+        self._memory.put(f"content {survey.sha256}", _FORMAT.stamped({"name": name}), keep=self._keep)
+        entry = {"name": name, "taken": min(survey.size, HEAD), "marks": survey.marks[:_MARKS_IN_HEAD]}
+        self._memory.put(_name_key(name), _FORMAT.stamped(entry), keep=self._keep)
 
 
 def _name_key(name: str) -> str:

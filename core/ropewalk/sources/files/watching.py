@@ -11,12 +11,15 @@ from ropewalk.ground.clock import Backoff
 from ropewalk.ground.errors import RopewalkError, Unavailable, explain
 from ropewalk.ground.options import Duration, Options, Period
 from ropewalk.ground.threads import in_thread
+from ropewalk.ground.versions import StoredFormat
 from ropewalk.sources.base import Source
 from ropewalk.sources.files.intake import Intake, IntakeOptions, Outcome
 
 Signature = tuple[int, ...]
 """A file's size and time of change, and anything else that tells that it is another file."""
 
+_FORMAT = StoredFormat()
+"""Of the checkpoint for each path."""
 _RETRY = 60
 _LONGEST_BACKOFF = 300
 
@@ -137,14 +140,14 @@ class FileSource(Source):
     def _take(self, name: str, seen: _Seen, unchanged_for: float) -> Outcome | None:
         memory, key = self.context.memory, f"path {name}"
         # After a start, size and time alone count: a restore or a new mount changes the rest.
-        known, earlier = None if seen.replaced else 2, memory.get(key)
+        known, earlier = None if seen.replaced else 2, _FORMAT.upgraded(memory.get(key), "its checkpoint")
         if earlier and tuple(earlier["signature"][:known]) == seen.signature[:known]:
             self.context.barrier().wait()
             return Outcome(earlier["status"], earlier["reason"])
 
         def done(outcome: Outcome) -> None:
             memory.put(
-                key, {"version": 1, "signature": seen.signature, "status": outcome.status, "reason": outcome.reason}
+                key, _FORMAT.stamped({"signature": seen.signature, "status": outcome.status, "reason": outcome.reason})
             )
 
         opened = in_thread(self.open, name, seen.signature)
