@@ -18,11 +18,11 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import yaml
+from servers import POSTGRES_FOLDERS, Kafka, Postgres
 
 from releases import outputs, traffic
 from releases.frozen import ARCHIVE, HERE, server_sinks
 from ropewalk.testing import Appliance, wait_until
-from servers import POSTGRES_FOLDERS, Kafka, Postgres
 
 START = int(datetime(2026, 3, 14, 10, tzinfo=UTC).timestamp())
 PERIOD = 900

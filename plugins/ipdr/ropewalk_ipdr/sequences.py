@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+from ropewalk.api import StoredFormat
+
 MAX_RANGES = 4096
 CHECKED = 256
-
-from ropewalk.api import StoredFormat
 
 _FORMAT = StoredFormat()
 

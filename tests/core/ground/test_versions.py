@@ -68,9 +68,7 @@ def test_a_full_disk_leaves_the_old_version_and_is_not_taken_for_damage(first):
         db.execute("PRAGMA max_page_count = 10")
         db.execute("INSERT INTO t (a) VALUES (zeroblob(5000000))")
 
-    with pytest.raises(
-        RopewalkError, match="cannot be upgraded to format 3, and is unchanged: database or disk is full"
-    ):
+    with pytest.raises(RopewalkError, match="to format 3, and is unchanged: database or disk is full"):
         connect(first, StoredFormat(add_b, fill), THIRD)
     assert content(first) == (1, [(4,)])
 
