@@ -31,7 +31,7 @@ class Schema:
     def __init__(self, db: "Connection[Any]", name: str) -> None:
         self._db = db
         self._name = short(name)
-        self._columns: dict[tuple[str, pa.Schema], str] = {}
+        self._columns: dict[tuple[str, bytes], str] = {}
         with db.transaction():
             self._lock()
             # Even with IF NOT EXISTS, creating needs a right that the role may lack.
@@ -53,12 +53,13 @@ class Schema:
 
     def columns_for(self, table: str, schema: pa.Schema) -> str:
         """The list of columns that take these fields. Call it outside a write, whose locks others may wait for."""
-        if (table, schema) not in self._columns:
+        key = table, schema.serialize().to_pybytes()  # pyarrow before 22 cannot hash a schema that has metadata.
+        if key not in self._columns:
             with self._db.transaction():
                 self._lock()
                 columns = self._follow(table, schema)
-            self._columns[table, schema] = ", ".join(quoted(short(columns.stored(field))) for field in schema)
-        return self._columns[table, schema]
+            self._columns[key] = ", ".join(quoted(short(columns.stored(field))) for field in schema)
+        return self._columns[key]
 
     def _follow(self, table: str, schema: pa.Schema) -> ColumnMap:
         db, full, listed = self._db, self.full(table), self.full("_ropewalk_columns")

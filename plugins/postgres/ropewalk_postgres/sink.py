@@ -59,7 +59,8 @@ def _joined(batches: Sequence[Batch]) -> Iterator[Batch]:
     """Few batches, since each merge holds locks; and by name, so that two collectors take their locks alike."""
     alike = defaultdict(list)
     for batch in sorted(batches, key=lambda each: each.table):
-        alike[batch.table, batch.repeat, batch.rows.schema].append(batch.rows)
+        # The key holds the schema's bytes, since pyarrow before 22 cannot hash a schema that has metadata.
+        alike[batch.table, batch.repeat, batch.rows.schema.serialize().to_pybytes()].append(batch.rows)
     for (table, repeat, _), parts in alike.items():
         for rows in pa.Table.from_batches(parts).combine_chunks().to_batches():
             yield Batch(table, rows, repeat)
