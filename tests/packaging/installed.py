@@ -1,4 +1,4 @@
-"""Installs ropewalk into this environment in one of three ways, and runs it. tox calls this outside the checkout."""
+"""Installs ropewalk into this environment in one of four ways, and runs it. tox calls this outside the checkout."""
 
 import subprocess
 import sys
@@ -18,6 +18,10 @@ if earlier := [each.name for each in distributions() if each.name.startswith("ro
     subprocess.run([*pip, "uninstall", "--yes", *earlier], check=True)
 if way == "git":
     targets = [f"git+{root.as_uri()}"]
+elif way == "lowest":
+    floors = subprocess.check_output([sys.executable, Path(__file__).with_name("declared.py")], text=True).split()
+    print("lowest:", *floors, flush=True)
+    targets = ["--editable", f"{root}[all]", *floors]
 else:
     for part in ["."] if way == "wheel" else ["core", "plugins/ipdr", "plugins/sqlite"]:
         # By way of a source distribution, which shows that one to be complete too.
