@@ -2,20 +2,29 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCE := core/ropewalk $(wildcard plugins/*/ropewalk_*/)
 PACKAGES := $(filter-out %.egg-info/,$(SOURCE))
+DECLARED := setup.py setup.cfg core/setup.cfg $(wildcard plugins/*/setup.cfg)
+PIP_INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 
-.PHONY: install demo run test lint test-install bench bench-lookup bench-steady soak fuzz wheels deb test-deb clean
+.PHONY: install demo run test lint test-install bench bench-lookup bench-steady soak fuzz wheels lock deb test-deb clean
 
 install: .venv/installed
 
-.venv/installed: setup.py setup.cfg core/setup.cfg $(wildcard plugins/*/setup.cfg)
+# Everything for development. That includes what .venv/runnable stands for.
+.venv/installed: $(DECLARED)
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	$(PIP_INSTALL) --editable '.[dev]'
+	touch $@ .venv/runnable
+
+# Only ropewalk and the libraries that it cannot run without.
+.venv/runnable: $(DECLARED)
+	$(PYTHON) -m venv .venv
+	$(PIP_INSTALL) --editable .
 	touch $@
 
-demo: install
+demo: .venv/runnable
 	$(BIN)/ropewalk demo --dir var/demo
 
-run: install
+run: .venv/runnable
 	$(BIN)/ropewalk run -c etc/ropewalk.yaml --state-dir var
 
 test: install
@@ -28,7 +37,7 @@ lint: install
 	$(BIN)/lint-imports
 
 test-install: install
-	$(BIN)/tox -e wheel,git,parts
+	$(BIN)/tox -e wheel,git,parts,lowest
 
 bench: install
 	PYTHONPATH=tests $(BIN)/python bench/run.py $(ARGS)
@@ -43,17 +52,22 @@ soak: install
 	PYTHONPATH=tests unshare --mount --map-root-user $(BIN)/python -m soak.run --mount $(ARGS)
 
 fuzz: install
-	$(BIN)/pip install --quiet --disable-pip-version-check atheris
+	$(PIP_INSTALL) atheris
 	$(BIN)/python fuzz/run.py $(ARGS)
 
 wheels: install
 	for part in . core plugins/*/; do $(BIN)/python -m build --outdir dist $$part || exit 1; done
 
+lock: install
+	$(PIP_INSTALL) uv
+	UV=$(BIN)/uv packaging/renew-locks
+
 deb:
 	packaging/build-deb
 
+# With PREVIOUS=FILE.deb, it also tries an upgrade from that older package.
 test-deb: deb
-	packaging/test-deb
+	packaging/test-deb $(PREVIOUS)
 
 clean:
 	rm -rf .venv .tox build dist *.egg-info core/*.egg-info plugins/*/*.egg-info
