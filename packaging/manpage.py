@@ -27,6 +27,7 @@ for name, command in cli.commands.items():
 print(".SH EXIT STATUS\n2 means a wrong call or a bad configuration.\n.SH FILES")
 for path, text in {
     "/etc/ropewalk": "The configuration: ropewalk.yaml, and conf.d with an example for each plugin.",
+    "/usr/share/ropewalk/etc": "The configuration files as this version ships them.",
     "/var/lib/ropewalk": "The journal, and what the sinks write.",
     "/usr/share/doc/ropewalk": "The manual.",
 }.items():

@@ -1,3 +1,12 @@
-# The console is on already. This opens it to the network, with the token in that file as its password.
-# Take the # off the last line, and reload. All keys: ropewalk plugins show console
-#{services: {console: {listen: "0.0.0.0:9737", token: {file: console.token}}}}
+## The web console is on already, for this machine only. This file opens it to the network.
+## First write a password of 16 characters or more into /etc/ropewalk/console.token.
+##
+## To enable this file, take the first "# " off each line below. Then run: systemctl reload ropewalk
+## To see every key, run: ropewalk plugins show console
+
+# services:
+#   console:
+#     listen: 0.0.0.0:9737
+#     ## The password that a browser must give.
+#     token:
+#       file: console.token

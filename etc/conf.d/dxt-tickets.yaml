@@ -1,3 +1,12 @@
-# Interval tickets from Metawin probes. dxt.yaml opens the port to the network.
-# Take the # off the last line, and reload. All keys: ropewalk plugins show dxt-tickets
-#{plugins: [dxt-tickets], sources: {probes: {type: dxt, listen: "127.0.0.1:7000"}}}
+## Collects interval tickets from Metawin probes, on this machine only. dxt.yaml opens the port to the network.
+##
+## To enable this file, take the first "# " off each line below. Then run: systemctl reload ropewalk
+## To see every key, run: ropewalk plugins show dxt-tickets
+
+# plugins:
+#   - dxt-tickets
+# sources:
+#   probes:
+#     type: dxt
+#     ## The control port, which tickets and events share.
+#     listen: 127.0.0.1:7000

@@ -1,3 +1,16 @@
-# GPEH files that are dropped in a folder. For internal events, add `definitions: FOLDER` with the RNC's XML.
-# Take the # off the last line, and reload. All keys: ropewalk plugins show gpeh
-#{plugins: [gpeh, inbox], sources: {rnc: {type: inbox, format: gpeh, path: /var/spool/ropewalk/gpeh}}}
+## Collects the GPEH files that are put into a folder.
+##
+## To enable this file, take the first "# " off each line below. Then run: systemctl reload ropewalk
+## An optional key has a second "# ", and stays off until you remove that too.
+## To see every key, run: ropewalk plugins show gpeh
+
+# plugins:
+#   - gpeh
+#   - inbox
+# sources:
+#   rnc:
+#     type: inbox
+#     format: gpeh
+#     path: /var/spool/ropewalk/gpeh
+#     ## Optional: a folder with the RNC's XML files. Internal events cannot be decoded without them.
+#     # definitions: /etc/ropewalk/gpeh

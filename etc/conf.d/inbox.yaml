@@ -1,3 +1,13 @@
-# Files of any format that are dropped in a folder; here, IPDR documents.
-# Take the # off the last line, and reload. All keys: ropewalk plugins show inbox
-#{plugins: [inbox, ipdr], sources: {documents: {type: inbox, format: ipdr, path: /var/spool/ropewalk/ipdr}}}
+## Collects the files that are put into a folder. It works for any format; this example takes IPDR documents.
+##
+## To enable this file, take the first "# " off each line below. Then run: systemctl reload ropewalk
+## To see every key, run: ropewalk plugins show inbox
+
+# plugins:
+#   - inbox
+#   - ipdr
+# sources:
+#   documents:
+#     type: inbox
+#     format: ipdr
+#     path: /var/spool/ropewalk/ipdr

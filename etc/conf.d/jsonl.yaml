@@ -1,3 +1,13 @@
-# JSON Lines, in /var/lib/ropewalk/jsonl.
-# Take the # off the last line, and reload. All keys: ropewalk plugins show jsonl
-#{plugins: [jsonl], sinks: {jsonl: {type: jsonl, path: jsonl, compression: zstd}}}
+## Writes every record as a line of JSON, in /var/lib/ropewalk/jsonl.
+##
+## To enable this file, take the first "# " off each line below. Then run: systemctl reload ropewalk
+## To see every key, run: ropewalk plugins show jsonl
+
+# plugins:
+#   - jsonl
+# sinks:
+#   jsonl:
+#     type: jsonl
+#     path: jsonl
+#     ## One of: none, gzip, zstd.
+#     compression: zstd

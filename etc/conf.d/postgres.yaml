@@ -1,3 +1,16 @@
-# A database that several collectors can share. A password goes in as `password: {file: PATH}`.
-# Take the # off the last line, and reload. All keys: ropewalk plugins show postgres
-#{plugins: [postgres], sinks: {central: {type: postgres, url: "postgresql://ropewalk@db.example.net/records"}}}
+## Stores every record in a PostgreSQL database, which several collectors can share.
+##
+## To enable this file, take the first "# " off each line below. Then run: systemctl reload ropewalk
+## An optional key has a second "# ", and stays off until you remove that too.
+## To see every key, run: ropewalk plugins show postgres
+
+# plugins:
+#   - postgres
+# sinks:
+#   central:
+#     type: postgres
+#     ## Put in your role, server and database.
+#     url: postgresql://ropewalk@db.example.net/records
+#     ## Optional: a file that holds the role's password.
+#     # password:
+#     #   file: postgres.password

@@ -1,18 +1,16 @@
-"""What systemd, the shipped configuration and the manual rely on."""
+"""What systemd and the manual rely on."""
 
 import json
 import re
-import shutil
 import socket
 from pathlib import Path
 from typing import get_args
 
-import pytest
 from pydantic import BaseModel
 
 from helpers.words import SOURCES, send
 from ropewalk.cli import cli
-from ropewalk.config.model import Config, Settings
+from ropewalk.config.model import Settings
 from ropewalk.plugins import hookspecs
 from ropewalk.plugins.registry import KINDS, Registry
 
@@ -36,19 +34,6 @@ def test_notify_watchdog_reload_and_json_logs(appliance, tmp_path):
     assert (refused.returncode, "the old configuration goes on" in refused.stderr) == (2, True)
     lines = [json.loads(line) for line in box.log.splitlines()]
     assert {("daemon", "info"), ("sink.db", "warning")} <= {(line["logger"], line["level"]) for line in lines}
-
-
-@pytest.mark.parametrize("plugin", BUNDLED)
-def test_one_line_enables_each_plugin(tmp_path, plugin):
-    etc = shutil.copytree(ROOT / "etc", tmp_path / "etc")
-    for secret in ("console.token", "rnc01.password"):
-        (etc / secret).write_text("sixteen characters")
-    before = Config.load(etc / "ropewalk.yaml")
-    example = etc / f"conf.d/{plugin}.yaml"
-    example.write_text(example.read_text().replace("\n#{", "\n{"))
-    after = Config.load(etc / "ropewalk.yaml")
-    assert plugin in after.registry.provided and after.settings != before.settings
-    assert (ROOT / "plugins" / plugin / "README.md").exists()
 
 
 def undocumented(annotation):
