@@ -21,7 +21,8 @@ if way == "git":
 elif way == "lowest":
     floors = subprocess.check_output([sys.executable, Path(__file__).with_name("declared.py")], text=True).split()
     print("lowest:", *floors, flush=True)
-    targets = ["--editable", f"{root}[all]", *floors]
+    # pytest comes in the same step, so that pip picks one that accepts our lowest pluggy.
+    targets = ["--editable", f"{root}[all]", *floors, "pytest", "pytest-timeout"]
 else:
     for part in ["."] if way == "wheel" else ["core", "plugins/ipdr", "plugins/sqlite"]:
         # By way of a source distribution, which shows that one to be complete too.

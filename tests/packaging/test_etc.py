@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from commands import ropewalk
+from helpers.commands import ropewalk
 from ropewalk.config.model import Config
 
 ROOT = Path(__file__).parents[2]

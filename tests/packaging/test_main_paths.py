@@ -4,48 +4,45 @@ import csv
 import json
 
 import pyarrow.parquet as pq
-import pytest
+import yaml
 
-from commands import ropewalk, rows_of
-from ropewalk.testing import free_port
-from servers import query
-from simulated import FORMATS, decode_command
+from helpers.commands import ropewalk
+from helpers.servers import query
+from ropewalk.testing import Appliance
 
 SAMIS = "ipdr_docsis_samis_type_1"
+FORMATS = ("dxt_ticket", "dxt_event", "ebm_", "gpeh_", "ue_trace_", "ipdr_")
+FILE_READERS = {
+    "csv": lambda path: csv.DictReader(path.read_text().splitlines(keepends=True)),
+    "jsonl": lambda path: map(json.loads, path.read_text().splitlines()),
+    "parquet": lambda path: pq.ParquetFile(path).read(["record_id"]).to_pylist(),
+}
 
 
-def lines_in(folder):
-    return [line for path in folder.iterdir() for line in path.read_text().splitlines()]
+def ids(rows):
+    return sorted(row["record_id"] for row in rows)
 
 
-def test_an_ipdr_stream_reaches_every_sink(appliance, postgres, kafka):
-    url, files = postgres.database(), ["csv", "jsonl", "parquet"]
-    sinks = {name: {"type": name, "path": name, "roll_age": "1s"} for name in files}
-    sinks |= {"db": {"type": "sqlite"}, "pg": {"type": "postgres", "url": url}, "bus": kafka.options()}
-    sources = {"cmts": {"type": "ipdr", "listen": free_port()}}
-    box = appliance(["ipdr", "postgres", "kafka", *files], sources, sinks=sinks).start()
-    assert ropewalk("simulate", "ipdr", "--connect", box.address("cmts"), "--records", 300).returncode == 0
-    box.settle(300)
-    assert box.stop() == 0
+def test_what_the_demo_collected_reaches_every_sink(postgres, kafka, tmp_path):
+    demo = ropewalk("demo", "--dir", tmp_path)
+    assert demo.returncode == 0, demo.stderr
 
-    expected = sorted(row["record_id"] for row in box.rows(SAMIS))
-    assert len(set(expected)) == 300
-    for sink, rows in {
-        "postgres": query(url, f"SELECT record_id FROM {SAMIS}"),
-        "kafka": kafka.rows(SAMIS),
-        "csv": csv.DictReader(lines_in(box.state_dir / "csv" / SAMIS)),
-        "jsonl": map(json.loads, lines_in(box.state_dir / "jsonl" / SAMIS)),
-        "parquet": pq.read_table(box.state_dir / "parquet" / SAMIS).to_pylist(),
-    }.items():
-        assert sorted(row["record_id"] for row in rows) == expected, (sink, box.log)
+    # A sink that is added later gets all that the journal holds.
+    url, config = postgres.database(), yaml.safe_load((tmp_path / "ropewalk.yaml").read_text())
+    config["sinks"] |= {name: {"type": name, "path": name, "roll_age": "1s"} for name in FILE_READERS}
+    config["sinks"] |= {"pg": {"type": "postgres", "url": url}, "bus": kafka.options(tables=[SAMIS])}
+    with Appliance(tmp_path, **config) as box:
+        box.start().settle(timeout=120)
+        assert box.stop() == 0
 
-
-@pytest.mark.parametrize("format", FORMATS)
-def test_each_format_reaches_postgres(postgres, tmp_path, format):
-    url, decode = postgres.database(), decode_command(format, tmp_path / "made")
-    printed = rows_of(ropewalk(*decode))
-    done = ropewalk(*decode, "--to", "postgres", "-s", f"url={url}")
-    assert printed and done.returncode == 0, done.stderr
-    tables = {row["table"] for row in printed}
-    stored = [row["record_id"] for table in tables for row in query(url, f'SELECT record_id FROM "{table}"')]
-    assert sorted(stored) == sorted(row["record_id"] for row in printed)
+    names = [row["name"] for row in box.query("SELECT name FROM sqlite_master WHERE type = 'table'")]
+    tables = [name for name in names if not name.startswith(("_", "sqlite_"))]
+    assert all(any(table.startswith(format) for table in tables) for format in FORMATS), tables
+    assert box.count(SAMIS) == 5000
+    assert ids(kafka.rows(SAMIS)) == ids(box.rows(SAMIS))
+    for table in tables:
+        expected = ids(box.rows(table))
+        assert ids(query(url, f'SELECT record_id FROM "{table}"')) == expected, (table, box.log)
+        for sink, read in FILE_READERS.items():
+            files = (box.state_dir / sink / table).rglob(f"*.{sink}")
+            assert ids(row for path in files for row in read(path)) == expected, (sink, table, box.log)
