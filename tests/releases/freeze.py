@@ -18,8 +18,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import yaml
-from servers import POSTGRES_FOLDERS, Kafka, Postgres
 
+from helpers.servers import POSTGRES_FOLDERS, Kafka, Postgres
 from releases import outputs, traffic
 from releases.frozen import ARCHIVE, HERE, server_sinks
 from ropewalk.testing import Appliance, wait_until

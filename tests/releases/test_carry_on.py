@@ -9,10 +9,10 @@ import shutil
 
 import pytest
 
-from commands import ropewalk, rows_of
+from helpers.commands import ropewalk, rows_of
+from helpers.servers import query
 from releases import outputs, traffic
 from releases.frozen import RELEASES, server_sinks
-from servers import query
 
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=str)
 
