@@ -55,7 +55,9 @@ class Keeper:
     def stop(self) -> None:
         self._stopping.set()
         self._dismiss()
-        self.greenlet.join()
+        # A child that was only just being started has not been waited for yet.
+        self.greenlet.join(self.patience)
+        self.greenlet.kill()
 
     def _dismiss(self) -> None:
         self._dismissed = True

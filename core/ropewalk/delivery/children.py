@@ -46,6 +46,8 @@ class Parent:
         # What a plugin prints must not get among the reports.
         self._reports = os.dup(1)
         os.dup2(2, 1)
+        # The daemon learns of our end from this pipe, so a process that a plugin forks must not keep it open.
+        os.register_at_fork(after_in_child=lambda: os.dup2(2, self._reports, inheritable=False))
         logs.set_up()
         line = sys.stdin.buffer.readline()
         if not line.endswith(b"\n"):

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ropewalk.ground.clock import Clock
 from ropewalk.ground.errors import Corrupt
 from ropewalk.ground.stats import Stats
+from ropewalk.ground.versions import LaterVersion
 from ropewalk.model.arrays import Ints
 from ropewalk.model.chunks import Piece
 
@@ -90,6 +91,8 @@ class Framer:
                     pieces.append(piece)
             except Corrupt as fault:
                 self.broken = str(fault)
+            except LaterVersion:
+                raise  # A checkpoint is at fault, and not these bytes.
             except Exception as error:
                 self.broken = f"the framer failed: {type(error).__name__}: {error}"
         if self.broken and self.buffer:

@@ -37,7 +37,8 @@ def connect(path: Path, format: StoredFormat, schema: str | None) -> sqlite3.Con
         db.executescript("PRAGMA synchronous = FULL; PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = 33554432;")
         if found < format.version:
             _migrate(db, path, format, schema)
-        _check_tables(db, path, schema)
+        if not _has_tables(db, schema):
+            raise sqlite3.DatabaseError(f"{path.name} is malformed: its tables are not ours")
     except BaseException:
         db.close()
         raise
@@ -58,27 +59,31 @@ def _create(db: sqlite3.Connection, format: StoredFormat, schema: str) -> None:
 
 
 def _migrate(db: sqlite3.Connection, path: Path, format: StoredFormat, schema: str | None) -> None:
+    refusal = f"{path} cannot be upgraded to format {format.version}, and is unchanged"
+    # In this mode a write fails while any other process, such as an older daemon, has the file open.
+    db.executescript("PRAGMA locking_mode = EXCLUSIVE; PRAGMA busy_timeout = 2000;")
     try:
         with transaction(db):
             # The version is read again, since another process may have been quicker.
-            if format.migrate(db, _version_of(db), path):
-                _check_tables(db, path, schema)
-                db.execute(f"PRAGMA user_version = {format.version}")
+            format.migrate(db, _version_of(db), path)
+            if not _has_tables(db, schema):
+                raise RopewalkError(f"{refusal}: the upgrade does not give the tables that this ropewalk expects")
+            db.execute(f"PRAGMA user_version = {format.version}")
     except sqlite3.Error as error:
         if is_damage(error):
             raise
-        raise RopewalkError(
-            f"{path} cannot be upgraded to format {format.version}, and is unchanged: {error}"
-        ) from None
+        busy = getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY
+        cause = "another process has it open; if that is an older ropewalk, restart it" if busy else error
+        raise RopewalkError(f"{refusal}: {cause}") from None
+    db.executescript("PRAGMA locking_mode = NORMAL; PRAGMA busy_timeout = 30000; SELECT 1 FROM sqlite_master;")
 
 
-def _check_tables(db: sqlite3.Connection, path: Path, schema: str | None) -> None:
+def _has_tables(db: sqlite3.Connection, schema: str | None) -> bool:
     def bare(statement: str) -> str:
         """ALTER TABLE spaces and quotes a definition in its own way."""
         return re.sub(r'[\s"]+', "", statement)
 
-    if {bare(each) for each in (schema or "").split(";") if "CREATE" in each} - set(map(bare, read_schema(db))):
-        raise sqlite3.DatabaseError(f"{path.name} is malformed: its tables are not ours")
+    return {bare(each) for each in (schema or "").split(";") if "CREATE" in each} <= set(map(bare, read_schema(db)))
 
 
 def read_schema(db: sqlite3.Connection) -> list[str]:

@@ -1,6 +1,8 @@
 """The one way in which a stored format changes from release to release."""
 
-from collections.abc import Callable, Mapping
+import sqlite3
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from typing import Any, Self
 
 from ropewalk.ground.errors import RopewalkError, Unavailable
@@ -15,6 +17,18 @@ class LaterVersion(RopewalkError, Unavailable):
             f"{what} has format {found}, and this ropewalk reads formats up to {known}."
             " It is from a later ropewalk, and is left as it is; install that release"
         )
+
+
+@contextmanager
+def _kept_in_transaction(db: sqlite3.Connection) -> Iterator[None]:
+    def judge(action: int, *_: object) -> int:
+        return sqlite3.SQLITE_DENY if action == sqlite3.SQLITE_TRANSACTION else sqlite3.SQLITE_OK
+
+    db.set_authorizer(judge)
+    try:
+        yield
+    finally:
+        db.set_authorizer(None)
 
 
 class StoredFormat:
@@ -40,11 +54,12 @@ class StoredFormat:
         """Runs the steps from version `found` on `subject`, and says whether there were any.
 
         For a database, call it in the transaction that also stores the new version. Then a kill or a full disk
-        leaves the old version whole.
+        leaves the old version whole. A step for SQLite is not allowed to commit, which `executescript` would do.
         """
         self.check(found, what)
         for step in self._steps[found - 1 :]:
-            step(subject)
+            with _kept_in_transaction(subject) if isinstance(subject, sqlite3.Connection) else nullcontext():
+                step(subject)
         return found < self.version
 
     def stamped(self, values: Mapping[str, Any]) -> dict[str, Any]:

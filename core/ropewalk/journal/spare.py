@@ -6,13 +6,13 @@ It is written after the journal and not synced, so it may be behind, but is neve
 import logging
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 
 from ropewalk.ground.errors import RopewalkError
 from ropewalk.ground.storage import connect, is_damage, transaction
 from ropewalk.ground.versions import StoredFormat
-from ropewalk.journal import state
+from ropewalk.journal import state, store
 from ropewalk.journal.state import Changes, Row, State
 from ropewalk.journal.store import Store
 
@@ -23,10 +23,18 @@ _FORMAT = StoredFormat()
 
 
 def read_copy(state_dir: Path) -> State | None:
-    if (state_dir / NAME).exists():
-        with suppress(sqlite3.DatabaseError), closing(connect(state_dir / NAME, _FORMAT, state.TABLES)) as db:
+    if not (state_dir / NAME).exists():
+        return None
+    try:
+        with closing(connect(state_dir / NAME, _FORMAT, state.TABLES)) as db:
             return state.read_state(db)
-    return None
+    except sqlite3.DatabaseError:
+        return None
+    except RopewalkError:
+        # A copy that is refused must not stop a journal that is there. Without one, it is all that is left.
+        if (state_dir / store.NAME).exists():
+            return None
+        raise
 
 
 def copied_checkpoints(state_dir: Path, *, strict: bool) -> Iterator[Row]:
@@ -37,9 +45,9 @@ def copied_checkpoints(state_dir: Path, *, strict: bool) -> Iterator[Row]:
 class Spare:
     """Its faults never stop the journal. After one, it rests until `renew`."""
 
-    def __init__(self, store: Store) -> None:
-        self._store = store
-        self._path = store.path.with_name(NAME)
+    def __init__(self, original: Store) -> None:
+        self._store = original
+        self._path = original.path.with_name(NAME)
         self._db: sqlite3.Connection | None = None
 
     def close(self) -> None:

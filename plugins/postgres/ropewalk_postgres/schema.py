@@ -15,7 +15,6 @@ _FORMAT = StoredFormat()
 _LOCK = int.from_bytes(b"ropewalk")
 _LONGEST_NAME = 63
 _OWN_TABLES = {
-    "_ropewalk_format": "version integer NOT NULL",
     "_ropewalk_cursors": "journal text, sink text, cursor text NOT NULL, PRIMARY KEY (journal, sink)",
     "_ropewalk_columns": "tbl text, field text, family text, name text NOT NULL, PRIMARY KEY (tbl, field, family)",
 }
@@ -37,13 +36,22 @@ class Schema:
             # Even with IF NOT EXISTS, creating needs a right that the role may lack.
             if not db.execute("SELECT 1 FROM pg_namespace WHERE nspname = %s", [self._name]).fetchone():
                 db.execute(f"CREATE SCHEMA {quoted(self._name)}")
+            format = self.full("_ropewalk_format")
+            db.execute(f"CREATE TABLE IF NOT EXISTS {format} (version integer NOT NULL)")
+            if not (found := self._version()):
+                db.execute(f"INSERT INTO {format} VALUES ({_FORMAT.version})")
+            elif _FORMAT.migrate((db, self.full), found, f"schema {name}"):
+                db.execute(f"UPDATE {format} SET version = {_FORMAT.version}")
             for table, columns in _OWN_TABLES.items():
                 db.execute(f"CREATE TABLE IF NOT EXISTS {self.full(table)} ({columns})")
-            found = db.execute(f"SELECT version FROM {self.full('_ropewalk_format')}").fetchone()
-            if not found:
-                db.execute(f"INSERT INTO {self.full('_ropewalk_format')} VALUES ({_FORMAT.version})")
-            elif _FORMAT.migrate((db, self.full), found[0], f"schema {name}"):
-                db.execute(f"UPDATE {self.full('_ropewalk_format')} SET version = {_FORMAT.version}")
+
+    def _version(self) -> int | None:
+        row = self._db.execute(f"SELECT version FROM {self.full('_ropewalk_format')}").fetchone()
+        return row[0] if row else None
+
+    def check_version(self) -> None:
+        """Before each write, since a collector of a later release may have migrated the schema meanwhile."""
+        _FORMAT.check(self._version() or _FORMAT.version, f"schema {self._name}")
 
     def full(self, table: str) -> str:
         return f"{quoted(self._name)}.{quoted(short(table))}"

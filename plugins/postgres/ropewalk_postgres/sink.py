@@ -95,6 +95,7 @@ class PostgresSink(Sink):
         from psycopg.errors import UniqueViolation
 
         with _faults():
+            self._schema.check_version()
             parts = [(each, with_wild_times_apart(each.rows)) for each in _joined(batches)]
             columns = [self._schema.columns_for(batch.table, rows.schema) for batch, rows in parts]
 

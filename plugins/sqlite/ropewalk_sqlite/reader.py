@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ropewalk.api import Reader, RopewalkError, quoted
+from ropewalk_sqlite.schema import checked_version
 
 TRACE_INDEXES = ("imsi+time", "ue_context+time")
 
@@ -22,6 +23,7 @@ class SqliteReader(Reader):
             raise RopewalkError(f"{path} does not exist yet")
         try:
             self._db = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, timeout=10)
+            checked_version(self._db, path)
         except sqlite3.Error as error:
             raise RopewalkError(f"{path}: {error}") from None
         self._lists: set[str] = set()

@@ -9,7 +9,7 @@ from contextlib import closing
 import pytest
 
 from helpers.words import SOURCES, send
-from ropewalk.api import LaterVersion, RopewalkError, StoredFormat, is_damage, sealed, unsealed
+from ropewalk.api import LaterVersion, RopewalkError, StoredFormat, sealed, unsealed
 from ropewalk.ground.storage import connect
 
 FIRST = "CREATE TABLE t (a INTEGER NOT NULL)"
@@ -73,10 +73,18 @@ def test_a_full_disk_leaves_the_old_version_and_is_not_taken_for_damage(first):
     assert content(first) == (1, [(4,)])
 
 
-def test_steps_that_do_not_give_todays_tables_are_undone(first):
-    with pytest.raises(sqlite3.DatabaseError) as raised:
-        connect(first, StoredFormat(add_b), THIRD)
-    assert is_damage(raised.value) and content(first) == (1, [(4,)])
+@pytest.mark.parametrize("step", [add_b, lambda db: db.executescript("ALTER TABLE t ADD b; SELECT nothing")])
+def test_a_wrong_step_is_undone_and_not_taken_for_damage(first, step):
+    with pytest.raises(RopewalkError, match="is unchanged"):
+        connect(first, StoredFormat(step), THIRD)
+    assert content(first) == (1, [(4,)])
+
+
+def test_nothing_is_migrated_under_an_older_process(first):
+    with closing(connect(first, StoredFormat(), FIRST)), pytest.raises(RopewalkError, match="another process has it"):
+        connect(first, StoredFormat(add_b), None)
+    with closing(connect(first, StoredFormat(add_b), None)):
+        assert content(first) == (2, [(4, 5)])
 
 
 def test_sealed_values_are_migrated_as_they_are_read():
@@ -99,6 +107,8 @@ def test_a_journal_from_a_later_release_is_refused_and_unchanged(appliance, name
     send(box, "a")
     box.stop()
     change(box.state_dir / name, "PRAGMA user_version = 99")
+    if name == "checkpoints.db":
+        (box.state_dir / "journal.db").unlink()
     before = {path: path.read_bytes() for path in box.state_dir.glob("*.db")}
     assert f"{name} has format 99, and this ropewalk reads format" in box.run("run").stderr
     assert {path: path.read_bytes() for path in box.state_dir.rglob("*.db")} == before
