@@ -26,5 +26,9 @@ def test_the_first_release_is_listed():
 
 @pytest.mark.parametrize("listing", RELEASES, ids=lambda path: path.stem)
 def test_a_program_written_against_the_release_keeps_working(today, listing):
-    found = breaks(json.loads(listing.read_text()), today)
+    released = json.loads(listing.read_text())
+    for path in HERE.glob("corrections/*.json"):
+        for column in json.loads(path.read_text()).keys() & released.keys():
+            released[column].pop("unit", None)
+    found = breaks(released, today)
     assert not found, "\n".join([f"These changes break programs written against {listing.stem}:", *found])
