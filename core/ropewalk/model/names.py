@@ -61,11 +61,47 @@ _SUSPECT = (
 )
 """Anywhere in a name. Hiding too much is the lesser harm."""
 
+_TELLING = {
+    "position": (
+        r"latitude|longitude|altitude|geohash|(^|_)(lat|lon|lng|(gps|geo|pos)_long|coord(inate)?s?|position)(_\d+)?$"
+        r"|(^|_)(geo(graphic(al)?|detic)?|gps|gnss)_?(loc|pos|coord|area|info)|location_?estimate|civic_?(addr|loc)"
+    ),
+    "uri": (
+        r"(^|_)(ur[il]s?|refer+er|http_?(host|path)|sni|(dns_)?query_name)"
+        r"(_?(name|host|path|query|string|text|value|list|address))?(_\d+)?$|(request|sip|tel|redirect)ur[il]$"
+    ),
+    "temporary": (
+        r"(s1|ng|x2|xn|f1|e1)_?ap_?(ue_?)?id|tunnel_?(endpoint_?)?id"
+        r"|(^|_)(f|s\d*[uc]?|[ud]l|gtp[cu]?|[sp]gw|[sg]gsn|mme|enb)?teids?[cud]?(_|\d|$)"
+        r"|(^|_)([a-z]{1,2}|5g_?s?_?)?(rnti|tmsi|guti|tlli)(_|\d|$)|(^|_)(f_?)?seid(_|$)"
+    ),
+    "other": (
+        r"(^|_)(supi|suci|pei|gpsi|imp[iu]|iccid|meid|esn|mdn|stn_?sr|icid|csg)"
+        r"(_?(id(entity)?|value|digits|list))?(_\d+)?$"
+        r"|(^|_)(pdn|pdn_?connection|charging|home_?zone|csg|correlation|external)_?id(entity|entifier)?s?(_|$)"
+        r"|(^|_)(supi|suci|gpsi|stn_?sr)_|(^|_)e_?mail(_?addr(ess)?)?$"
+    ),
+}
+"""What tells about a subscriber without naming one. These come last, because a hash depends on the kind, and a
+column that sinks already hash must keep its kind."""
+_ABOUT_A_FIELD = r"_(type|present|presence|flag|ind|indicator|indication|length|len|count|status|result|cause)$"
+
+
+def telling_by_name(name: str) -> str:
+    """Like `identity_by_name`, but only for positions, URIs, and the ids of a subscriber's sessions and tunnels."""
+    words = safe_name(name, split_words=True)
+    if re.search(_ABOUT_A_FIELD, words):
+        return ""
+    return next((kind for kind, pattern in _TELLING.items() if re.search(pattern, words)), "")
+
 
 def identity_by_name(name: str) -> str:
-    """The kind of identity that a field so named would hold, for formats whose fields are not known beforehand."""
+    """The `identity` note for a field of this name, for formats whose fields are not known beforehand.
+
+    It is one of imsi, imei, msisdn, mac, address, temporary, other, position and uri, or empty.
+    """
     words = safe_name(name, split_words=True)
     for kind, pattern in _IDENTITIES.items():
         if re.search(rf"(^|_)({pattern})(_\d+|_value)?$", words):
             return kind
-    return "other" if re.search(_SUSPECT, words.replace("_", "")) else ""
+    return "other" if re.search(_SUSPECT, words.replace("_", "")) else telling_by_name(name)

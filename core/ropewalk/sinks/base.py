@@ -24,7 +24,7 @@ class SinkOptions(BaseOptions):
     drop_columns: Many[str] = ()
     """Patterns for columns that it does not get, as `COLUMN` or `TABLE.COLUMN`. Raw bytes then go too."""
     identities: Literal["keep", "hash", "drop"] = "keep"
-    """What becomes of IMSIs, IMEIs, MSISDNs, MACs and addresses. Unless they are kept, raw bytes go too."""
+    """What becomes of IMSIs, addresses and other ids. Unless they are kept, positions, URIs and raw bytes go too."""
     hash_key: Secret | None = None
     """The key for `identities: hash`, of 16 characters or more."""
 

@@ -5,12 +5,14 @@ import ipaddress
 import re
 from contextlib import suppress
 from fnmatch import fnmatchcase
+from functools import lru_cache
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ropewalk.model import arrays
+from ropewalk.model.names import telling_by_name
 from ropewalk.model.tables import Batch, note_of
 from ropewalk.sinks.base import SinkOptions
 from ropewalk.sinks.scalars import is_bytes
@@ -18,6 +20,11 @@ from ropewalk.sinks.scalars import is_bytes
 _ALWAYS = ("time", "source", "record_id")
 _IMEI_DIGITS = 14
 """What an IMEI and an IMEISV have in common."""
+
+_NOT_HASHED = ("position", "uri")
+"""These are dropped. Their hashes would still show who was at the same place, or who read the same page."""
+
+_by_name = lru_cache(maxsize=1 << 14)(telling_by_name)
 
 _Column = tuple[pa.Field, pa.Array]
 
@@ -33,6 +40,12 @@ def _canonical(kind: str, value: Any) -> str:
     if kind in ("imei", "msisdn", "mac"):
         text = re.sub(r"[-+:. ]", "", text).lower()
     return text[:_IMEI_DIGITS] if kind == "imei" else text
+
+
+def _inheriting(member: pa.Field, kind: str) -> pa.Field:
+    """A member of a struct of this kind. One that has a kind of its own keeps it."""
+    own = note_of(member, "identity") or _by_name(member.name)
+    return member.with_metadata({"identity": kind}) if kind and not own else member
 
 
 class Privacy:
@@ -87,16 +100,20 @@ class Privacy:
         tokens = [None if value is None else self.stored(kind, value) for value in coded.dictionary.to_pylist()]
         return field.with_type(pa.string()), pa.array(tokens, pa.string()).take(coded.indices)
 
-    def _column(self, table: str, field: pa.Field, array: pa.Array, inherited: str = "") -> _Column | None:
-        kind, type = note_of(field, "identity") or inherited, field.type
+    def _is_withheld(self, kind: str, field: pa.Field) -> bool:
         # Bytes that nobody has declared may hold anything.
-        if kind == "raw" or (is_bytes(type) and not kind) or (kind and self._identities == "drop"):
+        declared = kind and (self._identities == "hash" or kind != _by_name(field.name))
+        if kind == "raw" or (is_bytes(field.type) and not declared):
+            return True
+        return bool(kind) and (self._identities == "drop" or (self._identities == "hash" and kind in _NOT_HASHED))
+
+    def _column(self, table: str, field: pa.Field, array: pa.Array, inherited: str = "") -> _Column | None:
+        # A column's whole name, such as `f_teid_value`, may tell more than the format saw in its innermost part.
+        kind, type = note_of(field, "identity") or inherited or _by_name(field.name), field.type
+        if self._is_withheld(kind, field):
             return None
         if pa.types.is_struct(type):
-            members = [
-                (own.with_metadata({"identity": kind}) if kind else own, values)
-                for own, values in zip(type, array.flatten(), strict=True)
-            ]
+            members = [(_inheriting(own, kind), values) for own, values in zip(type, array.flatten(), strict=True)]
             if not (kept := self._kept(table, members)):
                 return None
             fields, values = zip(*kept, strict=True)

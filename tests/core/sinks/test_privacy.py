@@ -56,6 +56,39 @@ def test_names_that_may_hold_an_identity_and_parts_of_a_dropped_one():
     assert list(shielded(columns, drop_columns="imsi")) == ["mac"]
 
 
+@pytest.mark.parametrize("prefix", ["", "EVENT_PARAM_", "OLD_"])
+@pytest.mark.parametrize(
+    ("kind", "names"),
+    [
+        ("position", "LATITUDE LONGITUDE LATITUDE_SIGN DEGREES_OF_LONGITUDE_2 ALTITUDE GPS_LAT geoLocation"),
+        ("uri", "URI URI_NAME URL requestURI SIP_URI HTTP_HOST HTTP_PATH"),
+        ("temporary", "MME_UE_S1AP_ID ENBS1APID RAN_UE_NGAP_ID TEID TEID_C S1U_FTEID SGW_TEID_UP C_RNTI 5G_GUTI"),
+        ("other", "PDN_ID HOMEZONE_IDENTITY CSG_ID STN_SR SUPI SUCI PEI GPSI CHARGING_ID chargingId MSISDN_DIGITS"),
+        ("", "URI_TYPE SECURITY DURING LATENCY unsignedLong CHARGING_CHARACTERISTICS PDN_TYPE stateId UE_CONTEXT"),
+        ("", "POSITIONING_METHOD CSG_ACCESS_MODE BEARER_ID C_ID_1 CmtsHostName DISPOSITION"),
+    ],
+)
+def test_names_of_positions_uris_and_session_ids(prefix, kind, names):
+    assert {name: identity_by_name(prefix + name) for name in names.split()} == dict.fromkeys(names.split(), kind)
+
+
+def test_positions_and_uris_are_dropped_and_ids_hashed_at_any_depth():
+    bearer = pa.struct({"f_teid_value": pa.uint32(), "qci": pa.int8(), "uri_name": pa.string()})
+    columns = [
+        (column("north", pa.int32(), identity="position"), 5),
+        (column("position", pa.struct({"x": pa.int32()})), {"x": 1}),
+        (column("page", pa.string(), identity="uri"), "/a"),
+        (column("pdn_id", pa.list_(pa.uint8())), [7]),
+        (column("bearers", pa.list_(bearer)), [{"f_teid_value": 9, "qci": 8, "uri_name": "/b"}]),
+    ]
+    assert shielded(columns, identities="hash", hash_key=KEY) == {
+        "pdn_id": [token("other:7")],
+        "bearers": [{"f_teid_value": token("temporary:9"), "qci": 8}],
+    }
+    assert shielded(columns, identities="drop") == {"bearers": [{"qci": 8}]}
+    assert list(shielded(columns, drop_columns="bearers")) == ["north", "position", "page", "pdn_id"]
+
+
 @pytest.mark.parametrize("format", FORMATS)
 def test_every_format_gives_the_same_hash_and_nothing_else(tmp_path, format):
     (tmp_path / "cut").write_bytes(b"\xff\xff\xff" + IMSI.encode())
