@@ -37,6 +37,26 @@ def definition(members="", parameters="", structures="", version=(2, 10), record
 <records>{records}</records></eventspecification>"""
 
 
+def mme_header_xml(node_length_bits=5):
+    """The parameters and the record of a stream header that names its time zone, as `definition` takes them."""
+    widths = {"RECORD_LENGTH": 16, "RECORD_TYPE": 8, "FFV": 8, "FIV": 8, "YEAR": 16}
+    widths |= dict.fromkeys(["MONTH", "DAY", "BYTE_HOUR", "BYTE_MINUTE", "BYTE_SECOND"], 8)
+    sizes = {name: f"<numberofbits>{bits}</numberofbits>" for name, bits in widths.items()}
+    texts = {"TIME_ZONE": "<lengthbits>8</lengthbits>", "NODE_ID": f"<lengthbits>{node_length_bits}</lengthbits>"}
+    parameters = [
+        parameter(name, "BYTEARRAY" if name in texts else "UINT", None, size) for name, size in (sizes | texts).items()
+    ]
+    members = "".join(f'<param type="{name}"/>' for name in sizes | texts)
+    return {
+        "parameters": "".join(parameters),
+        "records": f"<record><type>4</type><elements>{members}</elements></record>",
+    }
+
+
+def mme_header(date, zone, node=b"mme-7"):
+    return record(4, struct.pack(">BBH5BB", 2, 10, *date, len(zone)) + zone + bytes([len(node) << 3]) + node)
+
+
 def record(type, body):
     body += bytes(-(3 + len(body)) % 4)
     return struct.pack(">HB", 3 + len(body), type) + body

@@ -1,25 +1,25 @@
 """The operator's XML files, and the choice among them."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from xml.etree.ElementTree import Element, tostring
 
 from ropewalk.api import Int, Layout, Namer, Pad, RopewalkError, definition_files, read_xml
-from ropewalk_ebm.causes import Causes, causes_in
+from ropewalk_ebm.causes import CauseFile, Causes, causes_for, causes_in
 from ropewalk_ebm.events import HEAD_BITS, Event
+from ropewalk_ebm.headers import DefinedHeader, FileName, Header, read_header, version_of
 from ropewalk_ebm.layout import Members, Types
 from ropewalk_ebm.options import EbmOptions
-from ropewalk_ebm.parameters import Invalid, number_of, text_of
+from ropewalk_ebm.parameters import Invalid, Version, number_of, text_of, version_in
 from ropewalk_ebm.records import STREAM_HEADER, TABLES
+from ropewalk_ebm.views import VIEWS
 
 log = logging.getLogger("ropewalk.ebm")
 
 MAX_EVENTS = 1024
 MAX_LEAVES = 200_000
-
-Version = tuple[int, int]
 
 # After the event's id and result. All three kinds of node are known to have it here.
 USUAL_CLOCK = Layout(Pad(bits=HEAD_BITS + 10), Int("hour", 5), Int("minute", 6), Int("second", 6))
@@ -30,16 +30,14 @@ def named(version: Version | None) -> str:
 
 
 class Definition:
-    def __init__(self, path: Path, root: Element, causes: Causes) -> None:
+    def __init__(self, path: Path, root: Element, cause_files: Sequence[CauseFile], folders: Collection[Path]) -> None:
         self.path = path
         with self._at("<general>"):
-            general = root.find("general")
-            ffv, fiv = (None if general is None else number_of(general, tag) for tag in ("ffv", "fiv"))
-        self.version = None if ffv is None or fiv is None else (ffv, fiv)
-        causes = causes | causes_in(root)
+            self.version = version_in(root)
+        causes: Causes = causes_for(path, self.version, cause_files, folders) | causes_in(root)
         self.events: dict[int, Event] = {}
-        self.stream_header: Members | None = None
-        types, namer, leaves = Types(root), Namer([table.name for table in TABLES.values()] + ["ebm_failures"]), 0
+        self.stream_header: DefinedHeader | None = None
+        types, namer, leaves = Types(root), Namer([*(table.name for table in TABLES.values()), *VIEWS]), 0
         for element in root.iterfind("events/event"):
             name = text_of(element, "name")
             with self._at(f"<event> {name}"):
@@ -53,9 +51,9 @@ class Definition:
         for element in root.iterfind("records/record"):
             with self._at(f"<record> {text_of(element, 'name')}"):
                 if text_of(element, "type") == str(STREAM_HEADER):
-                    self.stream_header = Members(types, element)
-                    if not self.stream_header.first("RECORD_?LENGTH"):
-                        self.stream_header = Members(types, element, HEAD_BITS)
+                    members = Members(types, element)
+                    whole = members.first("RECORD_?LENGTH")
+                    self.stream_header = DefinedHeader(members if whole else Members(types, element, HEAD_BITS))
         first = next(iter(self.events.values()))
         with self._at(f"<event> {first.name}"):
             leaf = next(iter(first.members.leaves), None)
@@ -80,7 +78,7 @@ def _clock_of(event: Event) -> Layout:
     fields: list[Int | Pad] = [Pad(bits=HEAD_BITS)]
     for leaf in event.members.leaves:
         bits = leaf.field.bits_on_wire()
-        if bits is None or leaf.within:
+        if bits is None or leaf.lists:
             break
         name = names.pop(id(leaf), None)
         fields.append(Int(name, bits - leaf.field.valid, valid=leaf.field.valid) if name else Pad(bits=bits))
@@ -91,7 +89,7 @@ def _clock_of(event: Event) -> Layout:
 
 class Definitions:
     def __init__(self, options: EbmOptions) -> None:
-        path = options.definitions
+        self._options, path = options, options.definitions
         self._single = bool(path and path.is_file())
         roots = {file: read_xml(file) for file in definition_files(path)}
         if path and self._single and not options.cause_codes:
@@ -99,15 +97,15 @@ class Definitions:
             extra = [each for each in beside if "cause" in each.name.lower()]
         else:
             extra = list(options.cause_codes)
-        cause_files = {file: root for file, root in roots.items() if root.find("events/event") is None}
-        cause_files |= {file: read_xml(file) for file in extra}
+        eventless = {file: root for file, root in roots.items() if root.find("events/event") is None}
+        eventless |= {file: read_xml(file) for file in extra}
+        cause_files = [CauseFile.of(file, root, named=file in options.cause_codes) for file, root in eventless.items()]
+        cause_files = [each for each in cause_files if each.causes]
+        folders = {file.parent for file in roots if file not in eventless}
         self.all: list[Definition] = []
         for file, root in roots.items():
-            if file not in cause_files:
-                # Those in the definition's own folder come last, and so count most.
-                nearest = sorted(cause_files, key=lambda other: other.parent == file.parent)
-                causes = {key: codes for other in nearest for key, codes in causes_in(cause_files[other]).items()}
-                self._add(Definition(file, root, causes), roots)
+            if file not in eventless:
+                self._add(Definition(file, root, cause_files, folders), roots)
             elif self._single or not causes_in(root):
                 kind = (
                     "a GPEH definition" if root.find("internalevents") is not None else f"a <{root.tag}> with no events"
@@ -126,6 +124,11 @@ class Definitions:
             raise RopewalkError(
                 f"{definition.path} and {twin.path} differ, yet both are {named(twin.version)}; remove one"
             )
+
+    def header(self, data: bytes, name: FileName) -> Header:
+        """Reads a header, by the definition of its version if there is one."""
+        definition = self.choose(version_of(data))
+        return read_header(data, definition.stream_header if definition else None, self._options, name)
 
     def choose(self, version: Version | None) -> Definition | None:
         """That version's, or the nearest lower FIV's. A file that was given by name serves any."""

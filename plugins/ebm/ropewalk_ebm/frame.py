@@ -6,26 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ropewalk.api import DAY, Corrupt, Ints, LengthFramer, Origin, Piece, Records, arrays, day_time, nearest_day
+from ropewalk.api import DAY, Corrupt, Ints, LengthFramer, Origin, Piece, Records, arrays, nearest_day
+from ropewalk_ebm.dating import times_of_day
 from ropewalk_ebm.definitions import USUAL_CLOCK, Definitions, named
+from ropewalk_ebm.headers import FileName, Header
 from ropewalk_ebm.options import EbmOptions
-from ropewalk_ebm.records import (
-    EVENT,
-    FILE_FOOTER,
-    FILE_HEADER,
-    LAYOUTS,
-    STREAM_ERROR,
-    STREAM_HEADER,
-    FileName,
-    Header,
-    read_header,
-    version_of,
-)
+from ropewalk_ebm.records import EVENT, FILE_FOOTER, FILE_HEADER, LAYOUTS, STREAM_ERROR, STREAM_HEADER
+from ropewalk_ebm.zones import UTC, Zone
 
 _NEAR = 15 * 60_000
 _CALM = 8
 _BACK = 3600_000
 _MAX_HEADER = 512
+_LEADS = 5
+"""So many events after a header are held against its time, to tell whether their clock is local."""
 
 
 class Reference:
@@ -42,17 +36,17 @@ class Reference:
         self._settled = self.time
         self._candidate = None
 
-    def follow(self, times_of_day: Ints, positions: Ints) -> list[tuple[int, int]]:
+    def follow(self, times_of_day: Ints, positions: Ints, zone: Zone) -> list[tuple[int, int]]:
         """From which record on it has which new value. One wild time moves nothing."""
-        far = np.flatnonzero(np.abs(nearest_day(times_of_day, self.time) - self.time) > _NEAR)
+        far = np.flatnonzero(np.abs(zone.utc(times_of_day, self.time) - self.time) > _NEAR)
         first, moves = int(far[0]) if len(far) else len(positions), []
         self._saw_near(first)
         for position, time_of_day in zip(positions[first:].tolist(), times_of_day[first:].tolist(), strict=True):
-            if abs(nearest_day(time_of_day, self.time) - self.time) > _NEAR and self._candidate is not None:
+            if abs(zone.utc(time_of_day, self.time) - self.time) > _NEAR and self._candidate is not None:
                 self.time = max(self._candidate, self._settled - _BACK)
                 self._calm = 0
                 moves.append((position, self.time))
-            time = nearest_day(time_of_day, self.time)
+            time = zone.utc(time_of_day, self.time)
             if abs(time - self.time) > _NEAR:
                 self._candidate = time
             else:
@@ -72,12 +66,15 @@ class EbmFramer(LengthFramer):
         super().__init__(origin)
         self._options = options
         self._definitions = definitions
-        name = FileName() if origin.live else FileName.of(origin.name)
+        self._name = name = FileName() if origin.live else FileName.of(origin.name)
         self._context: dict[str, Any] = {"header": b"", "file_offset": name.offset, "file_node": name.node}
         self._header, self._clock = Header(), USUAL_CLOCK
         self._reference = Reference(int(1000 * origin.clock.time()))
         self._arrived = origin.clock.monotonic()
         self._trusts_our_clock = self._open_file = False
+        self._leads: list[int] = []
+        self._expected = self._reference.time
+        """When the first events after the header should be."""
 
     def pieces(self, sizes: Ints) -> Iterator[Piece]:
         types = np.frombuffer(self.buffer, np.uint8).take(sizes.cumsum() - sizes + 2)
@@ -105,33 +102,42 @@ class EbmFramer(LengthFramer):
             self._arrived = clock.monotonic()
         if idle > _NEAR:
             reference.wait(int(idle))
+            self._expected += int(idle)
         # Events that waited half a day in a socket can lead the reference into tomorrow.
         if self._trusts_our_clock and reference.time > 1000 * clock.time() + DAY * 3 // 4:
             reference.wait(-DAY)
 
     def _take_in(self, data: bytes) -> None:
-        definition = self._definitions.choose(version_of(data))
-        offset = self._options.utc_offset if self._context["file_offset"] is None else self._context["file_offset"]
-        self._header = header = read_header(data, offset, definition.stream_header if definition else None)
+        self._header = header = self._definitions.header(data, self._name)
+        definition = self._definitions.choose(header.version)
         repeated, self._context = self._context["header"] == data, self._context | {"header": data}
         self._clock = definition.clock if definition else USUAL_CLOCK
         self._open_file = data[2] == FILE_HEADER
         if header.time is not None and not repeated:
-            self._reference, self._arrived = Reference(1000 * header.time), self.origin.clock.monotonic()
-            self._trusts_our_clock = abs(header.time - self.origin.clock.time()) < 3600
+            self._reference, self._arrived = Reference(header.time), self.origin.clock.monotonic()
+            self._trusts_our_clock = abs(header.time / 1000 - self.origin.clock.time()) < 3600
+            self._leads, self._expected = [], header.time
         if self.origin.live:
             self.origin.stats.state = f"{header.node or 'a node'} ({named(header.version)})"
+
+    def _note_leads(self, clock: Ints) -> None:
+        """Notes how far the first events after a header are ahead of it."""
+        if len(self._leads) < _LEADS:
+            first = clock[: _LEADS - len(self._leads)]
+            self._leads = [*self._leads, *nearest_day(first - self._expected, 0).tolist()]
 
     def _dated(self, piece: Piece, types: Any) -> Piece:
         records, start = Records.of_piece(piece), self._reference.time
         reading = self._clock.read(records[types == EVENT])
-        times = day_time(*(reading.columns[part] for part in ("hour", "minute", "second")))
-        local = 1000 * self._header.offset * (self._options.event_time == "local")
-        moves = self._reference.follow(times - local, reading.records.position)
-        piece.context = self._context | {"reference": start, "moves": moves}
+        clock, sound = times_of_day(*(reading.columns[part] for part in ("hour", "minute", "second")))
+        clock, positions = clock[sound], reading.records.position[sound]
+        self._note_leads(clock)
+        zone = self._header.zone if self._options.event_time == "local" else None
+        moves = self._reference.follow(clock, positions, zone or UTC)
+        piece.context = self._context | {"reference": start, "moves": moves, "leads": self._leads}
         if (errors := types == STREAM_ERROR).any():
             dropped = arrays.numbers_of(LAYOUTS[STREAM_ERROR].read(records[errors]).columns["dropped_events"]).sum()
-            node = self._header.node or self._context["file_node"] or self._options.node
+            node = self._header.node or self._name.node or self._options.node
             self.origin.stats.count("dropped_by_sender", int(dropped), by=node)
         self._open_file &= not (types == FILE_FOOTER).any()
         return piece

@@ -13,6 +13,6 @@ class EbmOptions(Options):
     event_time: Literal["utc", "local"] = "utc"
     """What an event's time of day is in. It is local on an SGSN-MME."""
     utc_offset: UtcOffset = 0
-    """The node's, such as +02:00, for a log file whose name does not say it."""
+    """The node's, such as +02:00, where neither a log file's name nor a stream's header gives it in numbers."""
     node: str | None = None
     """The node's name, where its header or its file's name has none."""

@@ -4,12 +4,17 @@ import re
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element
 
-import pyarrow as pa
-
-from ropewalk.api import Blob, Field, Int, identity_by_name, kinds, to_bytes, to_text
+from ropewalk.api import Blob, Field, Int, identity_by_name, kinds
+from ropewalk_ebm.texts import DnsName, FixedBytes
 
 ALIGNMENTS = {"wordalign": 32, "shortalign": 16, "bytealign": 8}
 _MAX_BITS = 8 * 65535
+_LONG_NUMBER_BITS = 32
+"""Eight digits. Shorter BCD members are codes of countries and networks."""
+_SIGNAL_LEVEL = r"RSCP|RSRP|RSRQ|EC_?N[O0]|RX_?LEV|SINR"
+
+Version = tuple[int, int]
+"""FFV and FIV."""
 
 
 class Invalid(Exception):
@@ -40,6 +45,22 @@ def number_of(element: Element, tag: str) -> int | None:
     return integer(text)
 
 
+def version_in(root: Element) -> Version | None:
+    general = root.find("general")
+    ffv, fiv = (None if general is None else number_of(general, tag) for tag in ("ffv", "fiv"))
+    return None if ffv is None or fiv is None else (ffv, fiv)
+
+
+def unit_of(element: Element) -> str:
+    """What the stored number counts. With a resolution other than 1, that is steps, and not the unit itself."""
+    unit, resolution = text_of(element, "unit"), text_of(element, "resolution")
+    step = resolution.removesuffix(unit).strip()
+    if not re.search(r"[1-9]", step) or re.fullmatch(r"1([.,]0+)?", step):
+        return unit
+    # A resolution such as "10 ms" brings its own unit.
+    return f"steps of {resolution}" if resolution[-1].isalpha() else f"steps of {step} {unit}".strip()
+
+
 def is_set(element: Element, *tags: str) -> bool:
     """An empty tag says yes."""
     given = [tag for tag in tags if element.find(tag) is not None or element.get(tag) is not None]
@@ -61,23 +82,6 @@ class Flags:
         return Flags(self.optional or other.optional, self.valid or other.valid, max(self.align, other.align))
 
 
-class DnsName(kinds.Repetitive):
-    """Labels that each start with their length, or plain text where they do not add up."""
-
-    def convert(self, raw: pa.Array) -> pa.Array:
-        return pa.array([to_text(self._dotted(value)) for value in raw.to_pylist()], pa.string())
-
-    def _dotted(self, value: bytes) -> bytes:
-        labels, at, end = [], 0, len(value.rstrip(b"\0"))
-        while at < end and 0 < value[at] < 64:
-            labels.append(value[at + 1 : at + 1 + value[at]])
-            at += 1 + value[at]
-        return b".".join(labels) if at == end else value[:end]
-
-    def wire(self, value: str) -> bytes:
-        return b"".join(bytes([len(label)]) + label for label in to_bytes(value).split(b".") if label)
-
-
 def symbols_of(element: Element) -> dict[int, str]:
     """A value can be empty, and then names nothing."""
     pairs = (
@@ -92,7 +96,7 @@ class Parameter:
         self.name = plain(text_of(element, "name"))
         self.type = plain(text_of(element, "type"))
         self.doc = text_of(element, "description")
-        self.unit = text_of(element, "unit")
+        self.unit = unit_of(element)
         self.flags = Flags.of(element)
         self.signed = self.type in ("SIGNED", "INT", "SINT") or is_set(element, "signed")
         self.symbols = symbols_of(element)
@@ -115,10 +119,34 @@ class Parameter:
     def is_number(self) -> bool:
         return (self.signed or self.type in ("UINT", "ENUM")) and self.bits is not None and self.bits <= 64
 
-    def field(self, column: str, member: str, flags: Flags) -> Field:
-        identity = identity_by_name(member) or identity_by_name(self.name) if self.type != "ENUM" else ""
-        notes = {"unit": self.unit, "identity": "address" if self.type.startswith("IPADDRESS") else identity}
+    @property
+    def most_bytes(self) -> int:
+        return (1 << self.prefix) - 1 if self.prefix else (self.bits or 0) // 8
+
+    def _identity(self, member: str, inherited: str) -> str:
+        """The kind of identity that it holds, by its type, its names, or the name of the structure that it is in."""
+        if self.type == "ENUM":
+            return ""
+        if self.type.startswith("IPADDRESS"):
+            return "address"
+        if named := [kind for kind in map(identity_by_name, (member, self.name)) if kind]:
+            return min(named, key=lambda kind: kind == "other")
+        if self.type in ("TBCD", "IBCD"):
+            # So many digits are a telephone number or the like, whatever they are called.
+            return "other" if self.bits is None or self.bits >= _LONG_NUMBER_BITS else ""
+        return inherited
+
+    def field(self, column: str, member: str, flags: Flags, inherited: str) -> Field:
+        """`inherited` is the kind of identity that the structure around the member holds, if any."""
+        unit, identity = self.unit, self._identity(member, inherited)
+        if unit.lower() in ("db", "dbm") and not self.signed and re.search(_SIGNAL_LEVEL, f"{member} {self.name}"):
+            # These levels can be below zero, so a number without a sign is a place on a scale.
+            unit = f"coded level, not {unit}"
+        notes = {"unit": unit, "identity": identity}
         field = self._bare(column)
+        if isinstance(field, Blob) and isinstance(field.kind, FixedBytes) and identity in ("imsi", "imei", "msisdn"):
+            # Nothing but filling must not look like one subscriber whom many events share.
+            field.null = field.null or bytes(self.most_bytes)
         field.optional, field.valid, field.doc, field.notes = flags.optional, flags.valid, self.doc, notes
         if isinstance(field, Blob) and self.prefix:
             # The length is never aligned, and the content always.
@@ -143,7 +171,7 @@ class Parameter:
             "IPADDRESSV6": kinds.IpAddress(),
             "DNSNAME": DnsName(),
             "STRING": kinds.Text(filled=not self.prefix),
-            "BYTEARRAY": kinds.Text(filled=not self.prefix),
+            "BYTEARRAY": kinds.Text() if self.prefix else FixedBytes(),
         }.get(self.type, kinds.Raw())
         null = None if invalid is None or not bits else (invalid % (1 << bits) << -bits % 8).to_bytes(-(-bits // 8))
         return Blob(column, meaning, bits=bits, prefix=self.prefix, null=null)

@@ -92,11 +92,12 @@ class EbmSimulator(Simulator):
         first = options.first_time(self.clock, options.span, 300)
         version = [number % 256 for number in definition.version or (0, 0)]
         start = struct.pack(">BBHBBBBB", *version, *time.gmtime(first)[:6])
-        yield (
-            _record(FILE_HEADER, start)
-            if options.log_file
-            else _record(STREAM_HEADER, start + bytes(4) + options.node.encode())
-        )
+        if options.log_file:
+            yield _record(FILE_HEADER, start)
+        elif definition.stream_header and definition.stream_header.has_date:
+            yield _record(STREAM_HEADER, start[:2] + definition.stream_header.write(first, options.node))
+        else:
+            yield _record(STREAM_HEADER, start + bytes(4) + options.node.encode())
         step = min(_AT_ONCE, int(options.rate / 20) + 1) if options.rate else _AT_ONCE
         for at in range(0, options.records, _AT_ONCE):
             random = np.random.default_rng([options.seed, connection, at])

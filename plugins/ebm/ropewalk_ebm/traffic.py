@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ropewalk.api import DAY, Bytes, Field, Group, Ints, Layout, Pad, Population, Repeat, arrays
-from ropewalk_ebm.causes import protocol_key
 from ropewalk_ebm.definitions import Definition
 from ropewalk_ebm.events import Event
 from ropewalk_ebm.layout import Leaf
@@ -67,7 +66,7 @@ class _Maker:
             return random.lognormal(scale, 1.2, count).astype(np.int64) % (highest + 1)
         if parameter.type == "IPADDRESS" and parameter.bits == 32:
             return who.ipv4
-        room = (1 << parameter.prefix) - 1 if parameter.prefix else (parameter.bits or 0) // 8
+        room = parameter.most_bytes
         if parameter.type.startswith("IPADDRESS"):
             return np.array(
                 [(bytes.fromhex("20010db8").ljust(12, b"\0") + int(each).to_bytes(4))[:room] for each in who.msin],
@@ -100,11 +99,12 @@ class _Maker:
 def _causes(event: Event, values: dict[str, Any], random: np.random.Generator) -> dict[str, Any]:
     """Codes that their protocol has a name for: its first for a success, and another for a failure."""
     result, chosen = event.members.first("RESULT$"), {}
-    for _, code, protocol in event.coded:
-        if protocol and result:
+    for cause in event.causes:
+        code, protocol = cause.code, cause.protocol
+        if protocol and result and not code.lists:
             codes = values[code.column].copy()
             for number, symbol in protocol.parameter.symbols.items():
-                if known := sorted(event.causes.get(protocol_key(symbol), ())):
+                if known := sorted(each for each in cause.names[symbol] if 0 <= each < 1 << (code.parameter.bits or 0)):
                     drawn = np.where(
                         values[result.column] == 0, known[0], random.choice(known[1:] or known, len(codes))
                     )

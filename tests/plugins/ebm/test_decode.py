@@ -15,15 +15,6 @@ from ropewalk.testing.formats import load_format
 from ropewalk_ebm.simulate import MADE_UP, EbmSimulator
 
 
-@pytest.fixture
-def decode(tmp_path):
-    def run(xml, *records, **options):
-        (tmp_path / "d.xml").write_text(xml)
-        return decode_bytes("ebm", b"".join(records), definitions=tmp_path / "d.xml", **options)
-
-    return run
-
-
 def own(tables):
     rows = without(tables["ebm_thing"], "time", "source", "record_id", "node")
     return [{name: value for name, value in row.items() if not name.startswith("header_")} for row in rows]
@@ -66,6 +57,12 @@ def length(bits):
         ("STRING", None, length(6) + "<bytealign/>", "000011 00000" + bits_of("Zö".encode()), "Zö"),
         ("STRING", 32, "", bits_of(b"ab\0\0"), "ab"),
         ("BYTEARRAY", None, length(5), "00001 000000" + bits_of(b"\xff"), "\\xff"),
+        ("BYTEARRAY", 16, "", bits_of(b"\x08\0"), r"\x08\x00"),
+        ("BYTEARRAY", 16, "", bits_of(b"\n\0"), r"\x0a\x00"),
+        ("BYTEARRAY", 16, "", bits_of(b"\0\0"), r"\x00\x00"),
+        ("BYTEARRAY", 24, "", bits_of(b"a\xfe\0"), r"a\xfe\x00"),
+        ("BYTEARRAY", 32, "", bits_of(b"a\0b\0"), r"a\x00b\x00"),
+        ("BYTEARRAY", 40, "", bits_of("Zö\0\0".encode()), "Zö"),
         ("MYSTERY", 12, "", f"{0xABC:012b}", "abc0"),
     ],
 )
