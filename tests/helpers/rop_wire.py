@@ -48,10 +48,10 @@ def bits_of(data):
     return "".join(f"{byte:08b}" for byte in data)
 
 
-def event(id, rest="", at=0.0, context=268, module=4, cell=1093, module_bits=24, cells=True):
+def event(id, rest="", at=0.0, context=268, module=4, cell=1093, module_bits=24, cells=True, scanner=1):
     """`at` is in seconds after 23:45."""
     time = (85_500_000 + round(1000 * at)) % 86_400_000
-    text = bits(1, 24) + bits(time // 3600_000, 5) + bits(time // 60_000 % 60, 6) + bits(time // 1000 % 60, 6)
+    text = bits(scanner, 24) + bits(time // 3600_000, 5) + bits(time // 60_000 % 60, 6) + bits(time // 1000 % 60, 6)
     text += bits(time % 1000, 11) + bits(id, 11)
     if cells:
         text += (
@@ -106,6 +106,25 @@ def definition(events, parameters="", revision="AB1"):
 
 
 IMSI_ONLY = definition([(384, "INTERNAL_IMSI", ["IMSI"]), (438, "DROP", [])], parameter("IMSI", 60, False))
+
+
+def with_releases(event_457="INTERNAL_NORMAL_RELEASE"):
+    """A definition for `identified`, `release` and `bearer_setup`."""
+    own = {"IMSI": 60, "SOURCE_CONF": 9, "TARGET_CONF": 9, "CN_ID": 3}
+    symbols = '<enumeration><enumValue value="0">EVENT_VALUE_PROCEDURE_EXECUTION_SUCCESSFUL</enumValue></enumeration>'
+    events = [(384, "INTERNAL_IMSI", ["IMSI"]), (438, "INTERNAL_SYSTEM_RELEASE", own), (457, event_457, own)]
+    events.append((415, "INTERNAL_RAB_ESTABLISHMENT", ["EXCEPTION_CLASS", "CN_ID"]))
+    parameters = "".join(parameter(each, width, each != "IMSI") for each, width in own.items())
+    return definition(events, parameters + parameter("EXCEPTION_CLASS", 4, type="ENUM", more=symbols))
+
+
+def release(id, imsi="", source=2, target=0, domain=0, **more):
+    own = bits(int(imsi.ljust(15, "f"), 16), 60) + bits(source, 9) + bits(target, 9) + bits(domain, 3)
+    return event(id, own, **more)
+
+
+def bearer_setup(successful=True, **more):
+    return event(415, bits(0 if successful else 1, 4) + bits(0, 3), **more)
 
 
 def trace_header(zone=b"CET\0active\0\0", date=DATE):

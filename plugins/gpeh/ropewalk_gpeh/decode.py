@@ -8,7 +8,7 @@ from ropewalk_gpeh import layout, views
 from ropewalk_gpeh.definitions import Definitions
 from ropewalk_gpeh.events import Events
 from ropewalk_gpeh.filenames import FileName
-from ropewalk_gpeh.frame import GpehFramer, header_fields, main_file_key
+from ropewalk_gpeh.frame import GpehFramer, header_fields, remembered_main_file
 from ropewalk_gpeh.options import GpehOptions
 from ropewalk_l3 import RNC, message_step, rop
 
@@ -53,13 +53,11 @@ class GpehFormat(Format):
         return GpehFramer(origin, self.options)
 
     def in_order(self, paths: Sequence[str]) -> Sequence[str]:
-        return sorted(paths, key=lambda path: ((name := FileName.of(path)).period, not name.is_main))
+        return sorted(paths, key=lambda path: ((name := FileName.of(path)).period, name.file_set, not name.is_main))
 
     def patience(self, origin: Origin, start: bytes) -> float:
         is_subfile = rop.kind_of_file(start) == "gpeh" and start[2] != rop.HEADER
-        return self.options.main_file_wait * (
-            is_subfile and not origin.memory.get(main_file_key(FileName.of(origin.name)))
-        )
+        return self.options.main_file_wait * (is_subfile and not remembered_main_file(origin))
 
     def tables(self) -> Sequence[Table]:
         defined = (event.table for each in self.definitions.by_revision.values() for event in each.events.values())

@@ -23,6 +23,7 @@ from ropewalk.api import (
     read_xml,
 )
 from ropewalk_gpeh.layout import IMSI, TABLES
+from ropewalk_gpeh.units import unit_of
 from ropewalk_gpeh.views import VIEWS
 from ropewalk_l3 import rop
 
@@ -61,9 +62,9 @@ def _field(parameter: Element, name: str, namer: Namer, *, variable: bool) -> Fi
     ):
         return Pad(bits=bits)
     identity = "raw" if variable else "" if type == "ENUM" else identity_by_name(name)
-    unit = _text(parameter, "paramunit")
-    notes = {"unit": "" if unit.upper() in ("N/A", "NA", "-") else unit, "identity": identity}
     own, doc = namer(name), _text(parameter, "paramdescription") or _text(parameter, "description")
+    unit = unit_of(name, _text(parameter, "paramunit"), _text(parameter, "paramresolution"), doc)
+    notes = {"unit": unit, "identity": identity}
     if variable:
         return Blob(own, sized=True, doc=doc, notes=notes)
     if type == "STRING":

@@ -6,19 +6,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ropewalk.api import Ints, Mask, Output, Reading, Records, arrays, kinds
+from ropewalk.api import Output, Reading, Records, arrays, kinds
 from ropewalk_gpeh import layout
 from ropewalk_gpeh.definitions import Definition
+from ropewalk_gpeh.marks import Marks
 from ropewalk_l3 import l3_columns, rop
 
 _IS_INTERNAL = np.isin(np.arange(1024), [*layout.INTERNAL, *layout.MEASUREMENTS])
 _BY_ID = kinds.Names(
     {id: max((first, name) for name, first in layout.FIRST_IDS.items() if first <= id)[1] for id in range(1024)}
 )
-_MARKS = {layout.ABNORMAL_RELEASE: "release", layout.NORMAL_RELEASE: "release", layout.FAILED_SETUP: "release"}
-_MARKS |= {layout.IMSI_EVENT: "imsi", layout.GAP_BEGINS: "gap"}
-_STARTS = {"request": ("UL-CCCH", 0xE0, 0x20), "setup": ("DL-CCCH", 0xF0, 0x30)}
-"""The channel and the first bits of the RRC messages that begin a connection."""
+_GAPS = {layout.GAP_BEGINS: "gap", layout.GAP_ENDS: "resumed"}
+_MARKED = {layout.IMSI_EVENT, layout.ABNORMAL_RELEASE, layout.NORMAL_RELEASE, layout.FAILED_SETUP, *_GAPS}
 
 
 class Events:
@@ -63,44 +62,19 @@ class Events:
             columns["protocol"] = pc.coalesce(columns["protocol"].cast(pa.string()), _BY_ID.read(ids).cast(pa.string()))
         if self._definition:
             columns["event_name"] = arrays.coded([self._definition.names.get(id) for id in range(1024)], ids)
-        data, start, size = arrays.parts_of(columns["payload"])
+        size = arrays.parts_of(columns["payload"])[2]
         whole = size >= np.maximum(arrays.numbers_of(columns["message_length"]), 1)
         if self._l3:
             columns |= l3_columns(columns | {"payload": arrays.with_nulls(columns["payload"], whole)})
         self._out.rows(layout.DECODED_MESSAGE if self._l3 else layout.MESSAGE, records, columns)
-        first = np.append(data, 0).take(start)
-        for mark, (channel, mask, bits) in _STARTS.items():
-            chosen = (
-                whole
-                & (ids < layout.FIRST_IDS["NBAP"])
-                & (first & mask == bits)
-                & arrays.is_valid(columns["ue_context"])
-            )
-            if chosen.any():
-                chosen &= (
-                    pc.equal(columns["pdu_type"].cast(pa.string()), channel)
-                    .fill_null(False)
-                    .to_numpy(zero_copy_only=False)
-                )
-                self._marks(mark, records, columns | {"imsi": None}, chosen)
-
-    def _marks(
-        self, mark: str, records: Records, columns: dict[str, Any], chosen: Mask, *, lasting: bool = True
-    ) -> None:
-        own = {name: columns.get(name) for name in layout.MARKS.types}
-        own = {
-            name: each[chosen] if name == "time" else each.filter(chosen)
-            for name, each in own.items()
-            if each is not None
-        }
-        own["mark"] = arrays.coded([mark], np.zeros(int(chosen.sum()), np.int32))
-        self._out.rows(layout.MARKS, records[chosen], own, lasting=lasting)
+        names = self._definition.names if self._definition else {}
+        Marks(records, columns, self._out).of_messages(columns, whole, names)
 
     def _internal(self, id: int, records: Records) -> None:
         event = self._definition.events.get(id) if self._definition else None
         revision = f"revision {self._revision}" if self._revision else "the RNC's revision"
         reason = f"the definition of {revision} is wanted"
-        imsis = None
+        reading = None
         if self._definition:
             reason = f"event {id} is not in {self._definition.path.name}; {reason}"
         if event and self._definition:
@@ -112,13 +86,6 @@ class Events:
             columns = self._columns(reading, defined=True)
             self._out.rows_with_unread(event.table, reading, columns, reading.unread >= 32)
             fitting = np.isin(records.start, reading.records.start) if len(reading.records) < len(records) else None
-            if (
-                id == layout.IMSI_EVENT
-                and "imsi" in reading.columns
-                and pa.types.is_string(reading.columns["imsi"].type)
-            ):
-                rows = np.arange(len(records)) if fitting is None else np.flatnonzero(fitting)
-                imsis = arrays.spread_all(reading.columns, rows, len(records))["imsi"]
             undefined = records[:0] if fitting is None else records[~fitting]
             if len(undefined) or longer.any():
                 self._out.count("gpeh_events_that_do_not_fit", len(reading.overrun) + longer.sum())
@@ -130,8 +97,8 @@ class Events:
             undefined = records
         if len(undefined):
             self._undefined(id, undefined, reason)
-        if id in _MARKS:
-            self._internal_marks(id, records, imsis)
+        if id in _MARKED:
+            self._internal_marks(id, records, event.name if event else "", reading)
 
     def _undefined(self, id: int, records: Records, reason: str) -> None:
         common = layout.MEASUREMENT if id in layout.MEASUREMENTS else layout.undefined(self._module)
@@ -146,25 +113,30 @@ class Events:
         self._out.count("gpeh_undefined_events", len(records))
         self._out.defer(records, reason)
 
-    def _internal_marks(self, id: int, records: Records, defined_imsis: pa.Array | None) -> None:
+    def _internal_marks(self, id: int, records: Records, name: str, defined: Reading | None) -> None:
         reading = layout.undefined(self._module).read(records)
-        columns, everything = self._columns(reading) | {"imsi": None}, np.ones(len(reading.records), bool)
-        if id == layout.GAP_BEGINS:
-            columns["ue_context"] = None
-        if id != layout.IMSI_EVENT:
-            self._marks(_MARKS[id], reading.records, columns, everything)
+        records, columns = reading.records, self._columns(reading)
+        if id in _GAPS:
+            del columns["ue_context"]
+            Marks(records, columns, self._out).add(_GAPS[id], np.ones(len(records), bool), basis="event")
             return
-        # With no definition, what looks like an IMSI at the usual place is one. Else the mark waits for the replay.
-        usual = layout.usual_imsi(self._module).read(reading.records)
-        rows: Ints = np.flatnonzero(np.isin(reading.records.start, usual.records.start))
-        guessed = arrays.spread_all(usual.columns, rows, len(everything))["imsi"]
-        likely = pc.match_substring_regex(guessed, r"^\d{14,15}$").fill_null(False).to_numpy(zero_copy_only=False)
-        imsis = arrays.with_nulls(guessed, likely)
-        later = np.zeros(len(likely), bool)
-        if defined_imsis is not None:
-            imsis = pc.coalesce(defined_imsis.filter(np.isin(records.start, reading.records.start)), imsis)
-            later = ~likely & arrays.is_valid(imsis)
-        # An event that names nobody still says that the context is no longer its last subscriber's.
-        nobody = pc.equal(guessed, "").fill_null(True).to_numpy(zero_copy_only=False) & ~later
-        self._marks("imsi", reading.records, columns | {"imsi": imsis}, likely | nobody)
-        self._marks("imsi", reading.records, columns | {"imsi": imsis}, later, lasting=False)
+        marks, imsis = Marks(records, columns, self._out), _column_of(defined, "imsi", records)
+        imsis = imsis if imsis is not None and pa.types.is_string(imsis.type) else None
+        if id == layout.IMSI_EVENT:
+            marks.of_identification(_column_of(layout.usual_imsi(self._module).read(records), "imsi", records), imsis)
+            return
+        ongoing, target = np.zeros(len(records), bool), _column_of(defined, "target_conf", records)
+        if defined and id == layout.NORMAL_RELEASE and "RELEASE" not in name.upper():
+            ongoing = np.isin(records.start, defined.records.start)
+        elif id != layout.FAILED_SETUP and target is not None and pa.types.is_integer(target.type):
+            ongoing = arrays.numbers_of(target) != 0
+        marks.of_release(ongoing, imsis)
+
+
+def _column_of(reading: Reading | None, name: str, records: Records) -> pa.Array | None:
+    """A value for each of the records, which is null for those that the reading lacks."""
+    if reading is None or name not in reading.columns:
+        return None
+    values = reading.columns[name].filter(np.isin(reading.records.start, records.start))
+    rows = np.flatnonzero(np.isin(records.start, reading.records.start))
+    return arrays.spread_all({name: values}, rows, len(records))[name]

@@ -8,12 +8,16 @@ from ropewalk.api import utc_seconds
 _PERIOD = re.compile(
     r"A(\d{4})(\d\d)(\d\d)\.(\d\d)(\d\d)(?:([-+])(\d\d)(\d\d))?-(?:\d{8}\.)?\d{4}(?:[-+]\d{4})?(?=[_.])"
 )
+_PART = re.compile(r"_Mp\d+(?!.*_Mp\d).*|_(gpehfile(.\d+)?|GPEH)\.lnk|\.bin|\.gz", re.IGNORECASE)
+"""What differs between the names of one period's files."""
 
 
 @dataclass(frozen=True)
 class FileName:
     period: str
-    """The same for a main file and its subfiles."""
+    """The node or its folder, and the times."""
+    file_set: str
+    """The same for a main file and its subfiles, and for no other file of their source."""
     part: str
     is_main: bool
     local_start: int | None
@@ -29,9 +33,11 @@ class FileName:
         )
         number = re.search(r".*_Mp(\d+)", name, re.IGNORECASE)
         # On the node, each module keeps its subfile in a folder of its own, such as p001400.
-        owner = node[1] if node else re.sub(r"(^|/)p\d{6}(/.*)?$", "", folder)
+        folder = re.sub(r"(^|/)p\d{6}(/.*)?$", "", folder)
+        owner = node[1] if node else folder
         return cls(
             period=f"{owner} {found[0] if found else ''}".strip(),
+            file_set=f"{folder}/{_PART.sub('', name) if found else ''}".removeprefix("/"),
             part=f"Mp{int(number[1])}" if number else path.removesuffix(".gz"),
             is_main=not int(number[1]) if number else not re.search(r"_GPEH\.lnk", name),
             local_start=utc_seconds(*map(int, [*found.groups()[:5], 0])) if found else None,

@@ -26,8 +26,14 @@ def header_fields(record: bytes) -> dict[str, Any]:
     }
 
 
-def main_file_key(name: FileName) -> str:
-    return f"gpeh main file {name.period}"
+def _main_file_key(name: FileName) -> str:
+    return f"gpeh file set {name.file_set}"
+
+
+def remembered_main_file(origin: Origin) -> Any:
+    """What the main file of this subfile said, if it has come. Release f2b47a1 kept that under the period alone."""
+    name = FileName.of(origin.name)
+    return origin.memory.get(_main_file_key(name)) or origin.memory.get(f"gpeh main file {name.period}")
 
 
 def _version_by_content(records: Records) -> str:
@@ -86,9 +92,9 @@ class GpehFramer(rop.RopFramer):
     def _take_in(self, type: int, record: bytes, sizes: Ints) -> None:
         if type == rop.HEADER:
             self._context, self._has_header, self._imsis = self._from_header(record), True, set()
-            self.origin.memory.put(main_file_key(self._name), _FORMAT.stamped(self._context), keep=_REMEMBER)
+            self.origin.memory.put(_main_file_key(self._name), _FORMAT.stamped(self._context), keep=_REMEMBER)
         elif not self._context:
-            remembered = self.origin.memory.get(main_file_key(self._name))
+            remembered = remembered_main_file(self.origin)
             self._context = _FORMAT.upgraded(remembered, "the checkpoint of a main file") or self._guessed(sizes)
         if type == rop.RECORDING and record[3:4] in (b"\0", b"\1"):
             # A UETR or a CTR is whole in itself, and no part of that period's GPEH.
@@ -145,6 +151,7 @@ class GpehFramer(rop.RopFramer):
             yield Piece.note(
                 layout.FILE,
                 period=self._period,
+                file_set=self._name.file_set,
                 name=self.origin.name,
                 part="main" if self._has_header else self._name.part,
                 ending="cut" if self.broken else self.ending or "cut",

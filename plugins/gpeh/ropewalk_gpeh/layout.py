@@ -12,7 +12,10 @@ LONGEST_RECORDING = 64_999
 FILTER_TYPES = {0: "UETR", 1: "CTR", 2: "GPEH"}
 
 INTERNAL, MEASUREMENTS = range(384, 512), range(640, 644)
-IMSI_EVENT, ABNORMAL_RELEASE, NORMAL_RELEASE, FAILED_SETUP, GAP_BEGINS = 384, 438, 457, 456, 444
+RRC_REQUEST, RRC_SETUP_COMPLETE = 34, 36
+IMSI_EVENT, BEARER_SETUP, ABNORMAL_RELEASE, FAILED_SETUP, GAP_BEGINS, GAP_ENDS = 384, 415, 438, 456, 444, 445
+NORMAL_RELEASE = 457
+"""Only where the definition names it a release. In older revisions it is absent, or reports a position."""
 FIRST_IDS = {"RRC": 0, "NBAP": 128, "RANAP": 256, "RNSAP": 512, "PCAP": 768, "SABP": 896}
 
 
@@ -107,7 +110,11 @@ UNDEFINED = Table(
 )
 MARKS = Table(
     "gpeh_ue_context",
-    [*MARK_COLUMNS, *(own for own in undefined(24).columns if own.name in ("event_id", "c_id_1", "rnc_id_1"))],
+    [
+        *MARK_COLUMNS,
+        *(own for own in undefined(24).columns if own.name in ("event_id", "c_id_1", "rnc_id_1")),
+        column("basis", CODED, "What the mark was read from: a message, an event alone, or its definition"),
+    ],
     "The marks in the life of UE contexts, from which the views know whose a message is",
 )
 FILE = Table(
@@ -121,6 +128,7 @@ FILE = Table(
         column("links", pa.int32(), "The subfiles that it names"),
         column("events", pa.int64(), "Its events"),
         column("guessed", pa.bool_(), "Its main file had not come, so its date, node and versions are guessed"),
+        column("file_set", pa.string(), "Its RNC's folder and its name, less what differs within one period"),
     ],
     "A file of a ROP",
 )

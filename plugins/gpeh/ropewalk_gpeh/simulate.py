@@ -5,6 +5,7 @@ import struct
 import time
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -15,12 +16,29 @@ from ropewalk.api import Count, Layout, Location, Pad, Population, Simulator, Tr
 from ropewalk_gpeh import layout
 from ropewalk_gpeh.definitions import Definitions
 from ropewalk_l3 import calls, rop
+from ropewalk_l3.names import quick_name
 
 MADE_UP = Path(__file__).with_name("made_up")
 """A definition for each format version."""
 
 _REVISIONS = {"7-1": "RW1", "7-2": "RW2"}
 _Event = dict[str, Any]
+_SIGNALLING, _SPEECH = 1, 2
+"""Configurations of a connection. 0 is idle."""
+
+
+def _kind(message: calls.Message) -> tuple[str, str, bytes]:
+    return message.protocol, message.pdu_type or "", message.payload[:2]
+
+
+@cache
+def _event_ids() -> dict[tuple[str, str, bytes], int]:
+    """Each kind of message has an id of its own. Those that the rates count are a real RNC's; the rest are made up."""
+    whole_calls = (each for dropped in (False, True) for each in calls.call("1", 2000, dropped=dropped, located=True))
+    kinds = sorted(set(map(_kind, [*calls.UNRELATED, *whole_calls])))
+    ids = {kind: layout.FIRST_IDS[kind[0]] + number for number, kind in enumerate(kinds)}
+    real = {"rrcConnectionRequest": layout.RRC_REQUEST, "rrcConnectionSetupComplete": layout.RRC_SETUP_COMPLETE}
+    return {kind: real.get(quick_name(*kind) or "", id) for kind, id in ids.items()}
 
 
 class RncOptions(TrafficOptions):
@@ -79,7 +97,7 @@ class GpehSimulator(Simulator):
                 for each in calls.call(imsi, length, dropped=dropped, located=bool(random.random() < 0.1))
             ]
             events.append({"time": at + calls.IDENTIFIED, "event_id": layout.IMSI_EVENT, "imsi": imsi, **common})
-            end = (
+            end: _Event = (
                 {"event_id": layout.ABNORMAL_RELEASE, "drop_reason": "RADIO_LINK_FAILURE"}
                 if dropped
                 else {"event_id": layout.NORMAL_RELEASE}
@@ -88,6 +106,8 @@ class GpehSimulator(Simulator):
                 "rscp": int(random.integers(0, 12) if dropped else random.integers(20, 70)),
                 "duration": length // 1000,
             }
+            # As on a real RNC, about half of all connections never get a bearer.
+            end |= {"source_conf": _SPEECH if begins % 2 else _SIGNALLING, "target_conf": 0, "cn_id": 0, "imsi": imsi}
             events.append({"time": at + length + calls.RELEASED, **end, **quality, **common})
         return sorted(events, key=lambda event: event["time"] + random.integers(300))
 
@@ -96,7 +116,7 @@ class GpehSimulator(Simulator):
         own |= {"payload": message.payload, "message_length": len(message.payload)}
         return {
             "time": at + message.after,
-            "event_id": layout.FIRST_IDS[message.protocol] + message.payload[0] % 8,
+            "event_id": _event_ids()[_kind(message)],
             **own,
             **common,
         }
@@ -150,7 +170,7 @@ class GpehSimulator(Simulator):
                 own = (
                     each
                     for each, event in zip(records, events, strict=True)
-                    if part == (1 if "imsi" in event else event["rnc_module_id"])
+                    if part == (1 if event["event_id"] == layout.IMSI_EVENT else event["rnc_module_id"])
                 )
                 content = (b"".join(own) if part else self._main_file(start)) + rop.record(
                     layout.FOOTER, rop.date_bytes(start + rop.PERIOD)

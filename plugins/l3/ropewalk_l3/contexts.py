@@ -1,9 +1,24 @@
 """Which subscriber had a UE context when, from the marks in its life.
 
-An RNC tells a context's IMSI a moment after the connection began, and gives the context to somebody else afterwards.
-So a subscriber's window opens at that mark, or at the RRC connection's start just before it. It closes at the first
-sign that the context may have changed hands. What lies in no window belongs to nobody.
+An RNC tells a context's IMSI a moment after the connection began, or only when it ends, and gives the context to
+somebody else afterwards. So a subscriber's window opens at the mark that names them, or at the start of the RRC
+connection before it. It closes at the first sign that the context may have changed hands. What lies in no window
+belongs to nobody, and no two windows of a context overlap.
+
+| Mark | Says that |
+|---|---|
+| request, setup | An RRC connection begins |
+| imsi | The connection has just been identified. With no IMSI, it is nobody's |
+| ongoing | An event that could be a release left the connection up. It may name the subscriber |
+| closing | The RNC has told the handset to release the connection |
+| closed | An RRC message has ended the connection |
+| release | An internal event has ended the connection |
+| owner | That event names the subscriber |
+| gap, resumed | The RNC stopped recording, or began again |
+| period, wanted, whole | A period has a file; it needs a file; a file of it came whole |
 """
+
+from collections.abc import Sequence
 
 import pyarrow as pa
 
@@ -13,59 +28,148 @@ MARK_COLUMNS = [
     column("node", CODED, "The RNC"),
     column("rnc_module_id", pa.uint32(), "The module that has the context"),
     column("ue_context", pa.uint16(), "The context; null for a mark that concerns the whole RNC"),
-    column("mark", CODED, "request, setup, imsi, release; for the whole RNC: gap, period, and a file wanted or whole"),
-    column("imsi", pa.string(), "The subscriber, at the mark imsi", identity="imsi"),
+    column(
+        "mark",
+        CODED,
+        "request, setup, imsi, ongoing, closing, closed, release or owner. "
+        "For the whole RNC: gap, resumed, period, and a file wanted or whole",
+    ),
+    column("imsi", pa.string(), "The subscriber, at the marks imsi, ongoing and owner", identity="imsi"),
 ]
+SECOND_MARK = ".1"
+"""Follows the record's id in the ids of `ongoing` and `owner`, since the same record may also give a `release`."""
 
 # In seconds.
+TEARDOWN = 1
 _LONGEST_SETUP = 30
 _USUAL_SETUP = 3
-_TEARDOWN = 1
+_LONGEST_RELEASE = 10
 _LONGEST_CALL = 4 * 3600
 _PERIOD = 900
 _SPILL = 60
 
 
-def _shifted(time: str, seconds: float | str) -> str:
+def shifted(time: str, seconds: float | str) -> str:
+    """SQL for a stored time, so many seconds later."""
     return f"strftime('%Y-%m-%dT%H:%M:%fZ', {time}, ({seconds}) || ' seconds')"
 
 
-def windows_query(marks: str, condition: str = "") -> str:
-    """A SQLite SELECT of imsi, node, rnc_module_id, ue_context, since and until, which is not part of the window."""
-    same = f"""FROM {marks} AS m
-        WHERE m.ue_context = e.ue_context AND m.rnc_module_id IS e.rnc_module_id AND m.node IS e.node"""
-    whole_rnc = f"FROM {marks} AS {{0}} WHERE {{0}}.ue_context IS NULL AND {{0}}.node IS e.node"
-    earliest, latest = _shifted("e.time", -_LONGEST_SETUP), _shifted("e.time", _LONGEST_CALL)
-    recent = "AND m.time >= " + earliest + " AND m.time < e.time"
-    previous = f"""SELECT max(
-        (SELECT coalesce(max(m.time), {earliest}) {same} {recent} AND m.mark IN ('imsi', 'release')),
-        (SELECT coalesce(max(m.time), {earliest}) {whole_rnc.format("m")} {recent} AND m.mark = 'gap'))"""
-    starts = (
-        f"(SELECT max(m.time) {same} AND m.time > ({previous}) AND m.time <= e.time AND m.mark = '{mark}')"
-        for mark in ("request", "setup")
-    )
-    # Before another IMSI with no start or release in sight, the last moments may be the newcomer's.
-    doubt = f"-min({_USUAL_SETUP}, (julianday(m.time) - julianday(e.time)) * 43200)"
-    # The messages that tear a connection down come after its release, unless a newcomer is near.
-    newcomer = f"""SELECT min(iif(n.mark = 'imsi', {_shifted("n.time", -_USUAL_SETUP)}, n.time))
-        {same.replace("AS m", "AS n").replace(" m.", " n.")} AND n.mark <> 'release'
-        AND n.time > m.time AND n.time < {_shifted("m.time", _TEARDOWN + _USUAL_SETUP)}"""
-    torn_down = f"min({_shifted('m.time', _TEARDOWN)}, coalesce(({newcomer}), {latest}))"
-    following = f"""SELECT CASE WHEN m.mark = 'release' THEN max({_shifted("m.time", 0.001)}, {torn_down})
-                                WHEN m.mark = 'imsi' AND m.imsi IS NOT e.imsi THEN {_shifted("m.time", doubt)}
-                                ELSE m.time END
-        {same} AND m.time >= e.time AND m.time < {latest} AND (m.time > e.time OR m.mark = 'release')
-        ORDER BY m.time, m.mark = 'release' LIMIT 1"""
-    gap = f"SELECT min(g.time) {whole_rnc.format('g')} AND g.time > e.time AND g.time < {latest} AND g.mark = 'gap'"
-    last_period = f"""SELECT {_shifted("p.time", _PERIOD + _SPILL)} {whole_rnc.format("p")} AND p.mark = 'period'
-        AND p.time > {_shifted("e.time", -_PERIOD - _SPILL)} AND p.time < {latest}
-        AND NOT EXISTS (SELECT 1 {whole_rnc.format("q")} AND q.mark = 'period'
-                        AND q.time > {_shifted("p.time", _SPILL)} AND q.time <= {_shifted("p.time", _PERIOD + _SPILL)})
-        ORDER BY p.time LIMIT 1"""
-    incomplete = f"""SELECT {_shifted("p.time", _PERIOD)} {whole_rnc.format("p")} AND p.mark IN ('wanted', 'whole')
-        AND p.time > {_shifted("e.time", -_PERIOD)} AND p.time < {latest}
-        GROUP BY p.time HAVING sum(p.mark = 'wanted') > sum(p.mark = 'whole') ORDER BY p.time LIMIT 1"""
-    ends = ", ".join(f"coalesce(({query}), {latest})" for query in (following, gap, last_period, incomplete))
-    return f"""SELECT DISTINCT e.imsi, e.node, e.rnc_module_id, e.ue_context,
-        coalesce({", ".join(starts)}, e.time) AS since, min({ends}) AS until
-        FROM {marks} AS e WHERE e.mark = 'imsi' AND e.imsi IS NOT NULL AND +e.ue_context IS NOT NULL {condition}"""
+def periods_between(earlier: str, later: str) -> str:
+    """SQL for the number of periods that lie between two, given their starts."""
+    return f"CAST(round((julianday({later}) - julianday({earlier})) * 86400 / {_PERIOD}) AS INTEGER) - 1"
+
+
+EARLIEST, LATEST = shifted("e.time", -_LONGEST_CALL), shifted("e.time", _LONGEST_CALL)
+"""How far a window can reach from the mark `e` that names its subscriber."""
+
+
+class _Bounds:
+    """SQL for the two ends of the window around `e`, a mark that names a subscriber."""
+
+    def __init__(self, marks: str, *, stored: bool) -> None:
+        self._marks = marks
+        self._stored = stored
+
+    def _of_rnc(self, m: str) -> str:
+        source = f" AND {m}.source IS e.source" * self._stored
+        return f"FROM {self._marks} AS {m} WHERE {m}.node IS e.node{source}"
+
+    def of_context(self, m: str) -> str:
+        return f"{self._of_rnc(m)} AND {m}.ue_context = e.ue_context AND {m}.rnc_module_id IS e.rnc_module_id"
+
+    def _of_no_context(self, m: str, marks: str, after: str, before: str) -> str:
+        between = f"{m}.time > {after} AND {m}.time <= {before}"
+        return f"{self._of_rnc(m)} AND {m}.ue_context IS NULL AND {m}.mark IN ({marks}) AND {between}"
+
+    def _is_release(self) -> str:
+        """An event with no definition is taken for a release. A replay may add the mark that says it was none."""
+        if not self._stored:
+            return "m.mark = 'release'"
+        return f"""(m.mark = 'release' AND NOT EXISTS (SELECT 1 {self.of_context("o")} AND o.time = m.time
+            AND o.mark = 'ongoing' AND o.record_id = m.record_id || '{SECOND_MARK}'))"""
+
+    def _incomplete_periods(self, after: str, before: str) -> str:
+        files = self._of_no_context("p", "'wanted', 'whole'", after, before)
+        return f"{files} GROUP BY p.time HAVING sum(p.mark = 'wanted') > sum(p.mark = 'whole')"
+
+    def _periods_with_none_beside(self, after: str, before: str, side: int) -> str:
+        near, far = sorted((side * _SPILL, side * (_PERIOD + _SPILL)))
+        beside = self._of_no_context("q", "'period'", shifted("p.time", near), shifted("p.time", far))
+        return self._of_no_context("p", "'period'", after, before) + f" AND NOT EXISTS (SELECT 1 {beside})"
+
+    def _floor(self) -> str:
+        """The latest time before `e` at which the context may have been somebody else's."""
+        end = shifted("p.time", _PERIOD)
+        incomplete = f"""SELECT iif({end} <= e.time, {end}, {shifted("p.time", -0.001)})
+            {self._incomplete_periods(EARLIEST, "e.time")} ORDER BY p.time DESC LIMIT 1"""
+        first_period = f"""SELECT {shifted("p.time", -_SPILL)}
+            {self._periods_with_none_beside(EARLIEST, "e.time", -1)} ORDER BY p.time DESC LIMIT 1"""
+        reach = f"""CASE e.mark WHEN 'imsi' THEN {shifted("e.time", -_LONGEST_SETUP)}
+            ELSE max({EARLIEST}, coalesce(({incomplete}), ''), coalesce(({first_period}), '')) END"""
+        # The RRC messages that end a call come just before the event that names its subscriber.
+        own_end = shifted("e.time", f"-{_LONGEST_RELEASE} * (e.mark = 'owner')")
+        previous = f"""SELECT m.time {self.of_context("m")} AND m.time > {EARLIEST} AND m.time < e.time
+            AND (m.mark = 'imsi' OR m.imsi IS NOT NULL OR {self._is_release()}
+                 OR (m.mark IN ('closing', 'closed') AND m.time < {own_end}))
+            ORDER BY m.time DESC LIMIT 1"""
+        gap = "SELECT max(g.time) " + self._of_no_context("g", "'gap', 'resumed'", EARLIEST, "e.time")
+        return f"max({reach}, coalesce(({previous}), ''), coalesce(({gap}), ''))"
+
+    def since(self) -> str:
+        """The connection's request. If none was recorded, its setup, and else `e` itself."""
+        starts = f"""SELECT s.time, s.mark {self.of_context("s")} AND s.mark IN ('request', 'setup')
+            AND s.time > {self._floor()} AND s.time <= e.time"""
+        request = "max(time) FILTER (WHERE mark = 'request')"
+        own_request = f"{request} > {shifted('max(time)', -_LONGEST_SETUP)}"
+        return f"coalesce((SELECT iif({own_request}, {request}, max(time)) FROM ({starts})), e.time)"
+
+    def _next_mark(self) -> str:
+        # If a call ends under another name, nothing says when the context changed hands.
+        at_once = shifted("e.time", 0.001)
+        # Before another IMSI with no start or release in sight, the last moments may be the newcomer's.
+        doubt = f"-min({_USUAL_SETUP}, (julianday(m.time) - julianday(e.time)) * 43200)"
+        # The messages that tear a connection down come after its release, unless a newcomer is near.
+        just_after = shifted("m.time", 0.001)
+        newcomer = f"""SELECT CASE
+                WHEN n.mark = 'imsi' THEN max({just_after}, {shifted("n.time", -_USUAL_SETUP)})
+                WHEN n.mark = 'owner' AND m.mark = 'closed' AND n.imsi <> e.imsi THEN {at_once}
+                ELSE n.time END
+            {self.of_context("n")} AND (n.mark IN ('request', 'setup', 'imsi') OR n.imsi IS NOT NULL)
+            AND n.time > m.time AND n.time <= {shifted("m.time", _LONGEST_RELEASE)} ORDER BY n.time LIMIT 1"""
+        return f"""SELECT CASE
+                WHEN m.mark IN ('release', 'closed')
+                    THEN min({shifted("m.time", TEARDOWN)}, coalesce(({newcomer}), {LATEST}))
+                WHEN m.mark IN ('request', 'setup') OR m.imsi = e.imsi THEN m.time
+                WHEN m.mark = 'imsi' THEN {shifted("m.time", doubt)}
+                ELSE {at_once} END
+            {self.of_context("m")} AND m.time >= e.time AND m.time < {LATEST}
+            AND (m.mark = 'closed' OR {self._is_release()}
+                 OR (m.time > e.time AND (m.mark IN ('request', 'setup', 'imsi') OR m.imsi IS NOT NULL)))
+            ORDER BY m.time, m.mark IN ('release', 'closed') LIMIT 1"""
+
+    def ends(self) -> list[str]:
+        """Queries for the times at which the window must close. Each may find none."""
+        unanswered = f"""SELECT {shifted("min(m.time)", _LONGEST_RELEASE)} {self.of_context("m")}
+            AND m.mark = 'closing' AND m.time >= e.time AND m.time < {LATEST}"""
+        gap = "SELECT min(g.time) " + self._of_no_context("g", "'gap', 'resumed'", "e.time", LATEST)
+        last_period = f"""SELECT {shifted("p.time", _PERIOD + _SPILL)}
+            {self._periods_with_none_beside(shifted("e.time", -_PERIOD - _SPILL), LATEST, 1)} ORDER BY p.time LIMIT 1"""
+        incomplete = f"""SELECT {shifted("p.time", _PERIOD)}
+            {self._incomplete_periods(shifted("e.time", -_PERIOD), LATEST)} ORDER BY p.time LIMIT 1"""
+        return [self._next_mark(), unanswered, gap, last_period, incomplete]
+
+
+def windows_query(marks: str, condition: str = "", *, stored: bool = False, ends: Sequence[str] = ()) -> str:
+    """A SQLite SELECT of imsi, node, rnc_module_id, ue_context, since and until, which is not part of the window.
+
+    With `stored`, the table of marks has `source` and `record_id`, and each window has its `source`.
+    `ends` are queries for further times at which the window around the mark `e` closes.
+    """
+    bounds = _Bounds(marks, stored=stored)
+    until = ", ".join(f"coalesce(({query}), {LATEST})" for query in (*bounds.ends(), *ends))
+    keys, source = "e.imsi, e.node, e.rnc_module_id, e.ue_context", ", e.source" * stored
+    return f"""SELECT {keys}, min({bounds.since()}) AS since, min(min({until})) AS until{source}
+        FROM {marks} AS e
+        WHERE e.mark IN ('imsi', 'ongoing', 'owner') AND e.imsi IS NOT NULL AND +e.ue_context IS NOT NULL {condition}
+        AND NOT EXISTS (SELECT 1 {bounds.of_context("m")} AND m.time = e.time AND +m.imsi <> e.imsi)
+        GROUP BY {keys}{source}, e.time"""

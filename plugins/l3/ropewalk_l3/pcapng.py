@@ -20,8 +20,8 @@ _COMMENT, _DISSECTOR = 1, 12
 _DISSECTORS: dict[tuple[str, str | None], str] = {(name, None): name.lower() for name in (*APPLICATION_PARTS, "JSON")}
 _DISSECTORS |= {("RRC", name): "rrc." + name.lower().replace("-", ".") for name in PDU_TYPES.values()}
 
-_MARKS = ["time", *(each.name for each in MARK_COLUMNS)]
-_MESSAGES = ["time", "node", "rnc_module_id", "ue_context", "imsi", "imei", "imeisv", "c_id_1", "direction"]
+_MARKS = ["time", "source", "record_id", *(each.name for each in MARK_COLUMNS)]
+_MESSAGES = ["time", "source", "node", "rnc_module_id", "ue_context", "imsi", "imei", "imeisv", "c_id_1", "direction"]
 _MESSAGES += ["protocol", "pdu_type", "message_length", "payload"]
 
 
@@ -75,11 +75,11 @@ class _Capture(FileWriter):
         self.file.write(_block(_INTERFACE, struct.pack("<HHI", _UPPER_PDU, 0, 0)))
         self._db.executescript(
             f"""CREATE INDEX marks_by_context ON marks (ue_context, time);
-                CREATE TABLE windows AS {windows_query("marks")};
+                CREATE TABLE windows AS {windows_query("marks", stored=True)};
                 CREATE INDEX windows_by_context ON windows (ue_context, rnc_module_id, since);"""
         )
         owner = """SELECT imsi FROM windows AS w WHERE w.ue_context = m.ue_context
-                   AND w.rnc_module_id IS m.rnc_module_id AND w.node IS m.node
+                   AND w.rnc_module_id IS m.rnc_module_id AND w.node IS m.node AND w.source IS m.source
                    AND w.since <= m.time AND m.time < w.until ORDER BY w.since DESC"""
         query = f"""SELECT microseconds, protocol, pdu_type, payload,
                            node, c_id_1, coalesce(imsi, ({owner})), coalesce(imei, imeisv), direction

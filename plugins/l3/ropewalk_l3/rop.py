@@ -38,6 +38,8 @@ NODE = column("node", CODED, "The network element's name")
 HEAD = Pad(bits=24)
 CLOCK = [Int("hour", 8), Int("minute", 8), Int("second", 8), Int("millisecond", 16)]
 DATE = struct.Struct(">H5B")
+_LTE_DATE = 27
+"""Where the header of an LTE cell trace has its date."""
 
 PROTOCOL_LAYOUT = Layout(
     HEAD,
@@ -86,8 +88,14 @@ def protocol_records(protocols: Mapping[int, str]) -> bytes:
 def kind_of_file(start: bytes) -> str:
     """gpeh, ue-trace, or the words for what else a file with this start is."""
     size, type = int.from_bytes(start[:2]), start[2] if len(start) > 2 else None
+    if type == HEADER and 415 <= size < 424 and re.fullmatch(rb"[ \0]*\d+ *- *\d+[ \0]*", start[3:8]):
+        return "gpeh"
+    if type == HEADER and size >= 415 and date_at(start, 8) is not None:
+        return "ue-trace"
+    if start[2:4] == bytes(2) and date_at(start, _LTE_DATE) is not None:
+        return "an LTE cell trace of an eNodeB, which ropewalk does not read"
     if type == HEADER and size >= 415:
-        return "gpeh" if size < 424 and re.fullmatch(rb"[ \0]*\d+ *- *\d+[ \0]*", start[3:8]) else "ue-trace"
+        return "a file whose header is cut short, or has a date that does not exist"
     if (type == 4 and size % 4 == 3) or (type, size) in ((7, 10), (6, 9), (6, 10), (6, 11), (6, 12)):
         return "gpeh"
     if type is not None and type > 8 and 3 <= size < len(start) and start[size + 2 : size + 3] in (b"\4", b"\7"):
@@ -101,7 +109,7 @@ def kind_of_file(start: bytes) -> str:
     return "XML" if start.lstrip(b"\xef\xbb\xbf\r\n ")[:1] == b"<" else "of no format that is known"
 
 
-_LAST_ON_CLOCK = {"hour": 24, "minute": 59, "second": 60, "millisecond": 1000}
+_LAST_ON_CLOCK = {"hour": 24, "minute": 59, "second": 61, "millisecond": 1000}
 _OTHER = {
     "gpeh": "a GPEH, UETR or CTR file; use the format gpeh",
     "ue-trace": "a UE trace file; use the format ue-trace",
@@ -121,7 +129,7 @@ class RopFramer(LengthFramer):
 
     def split(self, final: bool) -> Iterator[Piece]:
         if not self.offset:
-            if len(self.buffer) < (3 if final else 8):
+            if len(self.buffer) < (3 if final else _LTE_DATE + DATE.size):
                 return
             if (kind := kind_of_file(self.buffer)) != self._format:
                 raise Corrupt(f"this is not {self._format}: it is {_OTHER.get(kind, kind)}")

@@ -22,17 +22,23 @@ from ropewalk.api import (
     kinds,
     last_day,
 )
-from ropewalk_l3 import RNC, l3_columns, message_step, rop
+from ropewalk_l3 import RNC, l3_columns, message_step, periods_between, rop
 from ropewalk_ue_trace import layout
 from ropewalk_ue_trace.frame import TraceFramer, header_fields, period_of
 from ropewalk_ue_trace.options import UeTraceOptions
 
-_SESSIONS = """
-    SELECT node, trace_id, imsi, imei, imeisv, min(time) AS first_period, max(time) AS last_period,
-           count(*) AS files, sum(ending <> 'footer') AS incomplete_files, sum(messages) AS messages
-    FROM (SELECT node, trace_id, imsi, imei, imeisv, time, max(ending) AS ending, messages
-          FROM ue_trace_file GROUP BY node, trace_id, imsi, imei, imeisv, time)
-    GROUP BY node, trace_id, imsi, imei, imeisv"""
+_FILES = """SELECT source, node, trace_id, imsi, imei, imeisv, time, max(ending) AS ending, messages,
+        coalesce(imsi, imei, imeisv) AS traced
+    FROM ue_trace_file GROUP BY source, node, trace_id, imsi, imei, imeisv, time"""
+# A trace's number is used again for other subscribers, and a file after a gap may not say whom it traces.
+_AFTER_GAPS = f"""SELECT *, iif(coalesce(traced = lag(traced) OVER earlier, 1),
+        max({periods_between("lag(time) OVER earlier", "time")}, 0), 0) AS missing_before
+    FROM ({_FILES})
+    WINDOW earlier AS (PARTITION BY source, node, trace_id, iif(trace_id IS NULL, traced, 0) ORDER BY time)"""
+_SESSIONS = f"""SELECT node, trace_id, imsi, imei, imeisv, min(time) AS first_period, max(time) AS last_period,
+        count(*) AS files, sum(ending <> 'footer') AS incomplete_files, sum(messages) AS messages,
+        coalesce(sum(missing_before), 0) AS missing_files, source
+    FROM ({_AFTER_GAPS}) GROUP BY source, node, trace_id, imsi, imei, imeisv"""
 
 
 def _subject(kind: str, chunk: Chunk) -> str | None:
@@ -47,8 +53,9 @@ def _about(records: Records) -> dict[str, Any]:
 
 def _tied(reading: Reading, out: Output) -> dict[str, Any]:
     """A record belongs to the one who is traced, unless its identifiers say that it concerns no handset."""
-    records, columns = reading.records, reading.columns
-    own = arrays.is_valid(columns["identifier_a"]) & arrays.is_valid(columns["identifier_b"])
+    records, columns, own = reading.records, reading.columns, None
+    if "identifier_a" in columns:
+        own = arrays.is_valid(columns["identifier_a"]) & arrays.is_valid(columns["identifier_b"])
     subject = {
         each.name: arrays.with_nulls(records.texts(partial(_subject, each.name)), own) for each in layout.SUBJECT
     }
@@ -92,7 +99,8 @@ class UeTraceFormat(Format):
             elif type == rop.PROTOCOL:
                 rop.decode_plain(rop.PROTOCOL_LAYOUT, layout.PROTOCOLS, alike, out)
             elif type == layout.ERROR:
-                rop.decode_plain(layout.ERROR_LAYOUT, layout.ERRORS, alike, out)
+                reading = out.read(layout.ERROR_LAYOUT, alike)
+                out.rows(layout.ERRORS, reading.records, _tied(reading, out))
             elif type == layout.FOOTER:
                 rop.decode_footers(layout.FOOTERS, alike, out)
             else:
@@ -127,10 +135,16 @@ class UeTraceFormat(Format):
     @classmethod
     def findings(cls, tables: Mapping[str, Sequence[str]]) -> Mapping[str, str]:
         query = last_day("ue_trace_file", "time, node, name, ending", "ending <> 'footer'")
-        return {"Incomplete trace files": query} if "ue_trace_file" in tables else {}
+        gaps = last_day(f"({_AFTER_GAPS})", "time, node, trace_id, missing_before", "missing_before > 0")
+        found = {"Incomplete trace files": query} if layout.FILES.name in tables else {}
+        if set(layout.FILES.types) <= set(tables.get(layout.FILES.name, ())):
+            found["Trace files that follow missing ones"] = gaps
+        return found
 
     @classmethod
     def step(cls, table: str, row: Row, *, decode: bool = False) -> Step:
+        if table == layout.ERRORS.name:
+            return Step("trace cut short", RNC, details={"error_type": row.get("error_type")})
         if table != layout.MESSAGES.name:
             return Step(f"trace connection {row.get('status')}", RNC)
         # Uplink is towards the core network, so it leaves the RNC only on that side.

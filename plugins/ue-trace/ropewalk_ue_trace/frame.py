@@ -14,8 +14,8 @@ from ropewalk_ue_trace.options import UeTraceOptions
 _NAME = re.compile(r"(RNC|SGSN|GGSN|MSC|MGW|HSS|CSCF|BSC|MME)?(.*?)(\d{8}\.\d{4})-\d{4}_TRACE_(\d{1,18})\.bin")
 _FORMAT = StoredFormat()
 """Of what is remembered of a trace."""
-_SPAN = 2 * rop.PERIOD
-"""How long after one file the next of its trace starts, at the most."""
+_REACH = {"subject": 1.5 * rop.PERIOD, "protocols": 2 * rop.PERIOD}
+"""For how long what a file says holds for a later one. In a missing file, the trace may have changed its subject."""
 
 # In hours. An abbreviation that already says summer time gets no further hour.
 _ZONES = {
@@ -75,6 +75,13 @@ class TraceFramer(rop.RopFramer):
         ):
             if type <= layout.FOOTER:
                 self.ending = "footer" if is_footer(type, size) else "error"
+            if self.ending == "error":
+                # The trace is over, and the next one with this number may follow somebody else.
+                self._remember(self._context | {"subject": {}})
+
+    def _remember(self, context: dict[str, Any]) -> None:
+        if self._name:
+            self.origin.memory.put(self._key(), _FORMAT.stamped(context), keep=7 * 86400)
 
     def _key(self) -> str:
         return f"ue-trace {self._context['node']} {self._context['trace_id']}"
@@ -85,8 +92,9 @@ class TraceFramer(rop.RopFramer):
             # A later file of a trace may leave out what an earlier one has said.
             remembered = self.origin.memory.get(self._key()) if self._name else None
             earlier = _FORMAT.upgraded(remembered, "the checkpoint of a trace")
-            if earlier and 0 < self._context["start"] - earlier["start"] <= _SPAN:
-                self._context |= {name: earlier[name] for name in ("subject", "protocols")}
+            if earlier:
+                passed = self._context["start"] - earlier["start"]
+                self._context |= {name: earlier[name] for name, reach in _REACH.items() if 0 < passed <= reach}
         elif type == rop.RECORDING and len(record) > 3:
             if kind := layout.FILTER_TYPES.get(record[3]):
                 # With two of a kind, nothing says whose a message is.
@@ -97,8 +105,8 @@ class TraceFramer(rop.RopFramer):
             self._context = self._context | {
                 "protocols": self._context["protocols"] | {record[3]: rop.text(record[4:54]).upper()}
             }
-        if type <= rop.PROTOCOL and self._name:
-            self.origin.memory.put(self._key(), _FORMAT.stamped(self._context), keep=7 * 86400)
+        if type <= rop.PROTOCOL:
+            self._remember(self._context)
 
     def _from_header(self, record: bytes) -> dict[str, Any]:
         start = rop.date_at(record, 8)

@@ -85,7 +85,7 @@ FILES = Table(
 )
 PROTOCOLS = Table("ue_trace_protocol", [rop.NODE, *rop.PROTOCOL_LAYOUT.columns], "What a file means by a protocol id")
 FOOTERS = Table("ue_trace_footer", [rop.NODE], "A file's normal end")
-ERRORS = Table("ue_trace_error", [rop.NODE, *ERROR_LAYOUT.columns[4:]], "A file's abnormal end")
+ERRORS = Table("ue_trace_error", [rop.NODE, *ERROR_LAYOUT.columns[4:], _TRACE_ID, *SUBJECT], "A file's abnormal end")
 UNKNOWN = rop.unknown_table("ue_trace_unknown_record")
 
 TABLES = [MESSAGES, CONNECTIONS, RECORDINGS, HEADERS, FILES, PROTOCOLS, FOOTERS, ERRORS, UNKNOWN]

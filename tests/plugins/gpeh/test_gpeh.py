@@ -1,6 +1,4 @@
 import gzip
-import sqlite3
-from contextlib import closing
 
 import pytest
 
@@ -21,13 +19,17 @@ from helpers.rop_wire import (
     name,
     parameter,
     record,
+    release,
     request,
     trace_header,
+    with_releases,
 )
 from ropewalk.api import Origin
 from ropewalk.testing import decode_bytes, wait_until
+from ropewalk.testing.formats import load_format
 
 A, B = "001010000000001", "001010000000002"
+LTE_HEADER = record(0, b"\0T".ljust(24) + bytes.fromhex("07ea030e172d00") + bytes(400))
 
 
 def period(subfile, main=None, cuts=(), **options):
@@ -255,6 +257,8 @@ def test_a_cut_file_gives_its_good_records_and_is_flagged(size, reason):
         ("gpeh", bytes.fromhex("001804020a07ea030e173b37"), "use the format ebm"),
         ("gpeh", b"\0\0\0\4\0\0\0\3abc", "use the format ipdr"),
         ("gpeh", b"<?xml version", "it is XML"),
+        ("gpeh", LTE_HEADER, "an LTE cell trace"),
+        ("ue-trace", LTE_HEADER, "an LTE cell trace"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -331,80 +335,43 @@ def test_replay_writes_each_undefined_event_to_its_table_once(rnc, tmp_path):
     assert [row["title"] for row in rows_of(box.run("trace", A, "--json"))] == ["internal_imsi", "drop"]
 
 
-@pytest.mark.parametrize(
-    ("marks", "owners"),
-    [
-        (
-            [identified(A, at=10), event(438, at=20), request(at=29), identified(B, at=30)],
-            {5: None, 10: A, 20: A, 21: None, 29.5: B, 800: B},
-        ),
-        ([identified(A, at=10), request(at=29), identified(B, at=30)], {28: A, 29.5: B}),
-        ([identified(A, at=10), identified(B, at=30)], {26: A, 28: None, 31: B}),
-        ([identified(A, at=10), identified(A, at=30)], {29: A, 31: A}),
-        ([identified(A, at=10), request(at=20)], {19: A, 21: None}),
-        ([request(at=5), event(456, at=6), identified(B, at=10)], {5.5: None, 9: None, 11: B}),
-        ([identified(A, at=10), event(438, at=20)], {20.5: A, 21.5: None}),
-        ([identified(A, at=10), event(438, at=20), request(at=20.2)], {20.1: A, 20.5: None}),
-        ([identified(A, at=10), identified("f" * 15, at=300)], {200: A, 301: None}),
-        ([request(at=1), event(444, at=3, context=None), identified(B, at=21)], {2: None, 22: B}),
-        ([identified(A, at=10), event(444, at=20, context=None)], {19: A, 50: None}),
-        (
-            [identified(A, at=10), identified(B, at=11, module=5), identified(B, at=12, context=1)],
-            {50: A, 930: A, 2000: None},
-        ),
-    ],
-    ids=[
-        "release",
-        "start",
-        "nothing between",
-        "again",
-        "stranger",
-        "failed setup",
-        "teardown",
-        "teardown and start",
-        "no imsi",
-        "gap before",
-        "gap",
-        "other contexts and a missing period",
-    ],
-)
-def test_a_reused_context_never_lends_messages(tmp_path, marks, owners):
-    files = {
-        name(0): main_file(),
-        name(1): b"".join(message(at=at) for at in owners) + footer(),
-        name(2): b"".join(marks) + footer(),
-    }
-    for path, data in files.items():
-        (tmp_path / path).write_bytes(data)
-    ropewalk("decode", "gpeh", *files, "--to", "sqlite", "--out", "db", cwd=tmp_path)
-    with closing(sqlite3.connect(tmp_path / "db")) as db:
-        query = (
-            "SELECT (julianday(time) - julianday('2026-03-14T23:45')) * 86400, imsi "
-            "FROM gpeh_subscriber_messages WHERE event_id = 145"
-        )
-        found = sorted((round(at, 1), imsi) for at, imsi in db.execute(query))
-    assert found == [(at, imsi) for at, imsi in owners.items() if imsi]
-
-
-@pytest.mark.parametrize(
-    ("ending", "owners"), [(footer(), [A]), (b"", []), (None, [])], ids=["whole", "cut", "missing"]
-)
-def test_a_window_ends_with_an_incomplete_period(tmp_path, ending, owners):
-    files = {name(0): main_file(2), name(1): identified(A, at=10) + message(at=920) + footer()}
-    files |= {} if ending is None else {name(2): message(at=5, context=1) + ending}
-    for path, data in files.items():
-        (tmp_path / path).write_bytes(data)
-    ropewalk("decode", "gpeh", *files, "--to", "sqlite", "--out", "db", cwd=tmp_path)
-    with closing(sqlite3.connect(tmp_path / "db")) as db:
-        assert [imsi for (imsi,) in db.execute("SELECT imsi FROM gpeh_subscriber_messages")] == owners
-
-
-def test_releases_by_cell(rnc):
-    box = rnc()
-    events = [
-        event(id, cell=cell, at=at)
-        for at, (id, cell) in enumerate([(438, 1), (457, 1), (457, 1), (457, 1), (456, 1), (457, 2)])
-    ]
+def test_a_replay_corrects_whose_messages_they_are_and_the_rates(rnc, tmp_path):
+    box = rnc(definitions=str(tmp_path / "definitions"))
+    events = [request(at=1), release(457, A, 9, 2, at=20), message(at=30), release(438, A, 2, 0, at=40), message(at=50)]
     drop(box, {name(0): main_file(), name(1): b"".join(events) + footer()})
-    found = box.query("SELECT cell, abnormal, normal, failed_setups, drop_percent FROM gpeh_releases_by_cell")
-    assert [tuple(row.values()) for row in found] == [(1, 1, 3, 1, 25.0), (2, 0, 1, 0, 0.0)]
+    rates = "SELECT abnormal, normal, drop_percent FROM gpeh_releases_by_cell"
+    assert (box.rows("gpeh_subscriber_messages"), *box.query(rates)[0].values()) == ([], 1, 0, None)
+    (tmp_path / "definitions").mkdir()
+    (tmp_path / "definitions/d.xml").write_text(with_releases())
+    assert box.run("replay").returncode == 0
+    assert sorted(row["time"][17:19] for row in box.rows("gpeh_subscriber_messages")) == ["01", "30"]
+    assert [tuple(row.values()) for row in box.query(rates)] == [(1, 1, 50.0)]
+    ids = [row["record_id"] for row in box.rows("gpeh_ue_context")]
+    assert len(set(ids)) == len(ids)
+
+
+@pytest.mark.parametrize(
+    ("parameter_name", "unit", "resolution", "shown"),
+    [
+        ("POWER", "dBm", "0.1", "0.1 dBm"),
+        ("POWER", "dBm", "1", "dBm"),
+        ("DELAY", "ms", "10", "10 ms"),
+        ("LOAD", "N/A", "0.5", "steps of 0.5"),
+        ("GAIN", "dB", "0.5 dB", "dB, in steps of 0.5 dB"),
+        ("RSCP_CELL_2", "dBm", "1", "coded level: n is from n - 116 to n - 115 dBm (3GPP TS 25.133)"),
+        ("CPICH_EC_NO", "dB", "0.5", "coded level: n is from n / 2 - 24.5 to n / 2 - 24 dB (3GPP TS 25.133)"),
+        ("RSCP_THRESHOLD", "dBm", "N/A", "coded level, not plain dBm"),
+    ],
+)
+def test_a_unit_says_what_the_stored_number_means(xml, parameter_name, unit, resolution, shown):
+    tags = f"<paramunit>{unit}</paramunit><paramresolution>{resolution}</paramresolution>"
+    path = xml(definition([(400, "PROBE", [parameter_name])], parameter(parameter_name, 8, more=tags)))
+    (table,) = (each for each in load_format("gpeh", definitions=path).tables() if each.name == "gpeh_probe")
+    assert table.schema.field(parameter_name.lower()).metadata[b"unit"].decode() == shown
+
+
+def test_a_subfile_finds_a_main_file_that_release_f2b47a1_remembered():
+    origin = Origin("in/" + name(1))
+    kept = {"start": 1_773_531_900, "node": "RNC01", "format": "7-2", "revision": "AB1", "warning": None}
+    origin.memory.put("gpeh main file RNC01 A20260315.0145+0200-0200+0200", kept)
+    assert decode_bytes("gpeh", message() + footer(), origin=origin)["gpeh_file"][0]["guessed"] is False

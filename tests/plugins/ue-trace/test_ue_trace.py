@@ -109,3 +109,33 @@ def test_a_trace_that_spans_files(tmp_path):
         assert db.execute("SELECT imsi, files, incomplete_files, messages FROM ue_trace_sessions").fetchall() == [
             (IMSI, 2, 1, 2)
         ]
+
+
+def test_a_missing_file_is_counted_and_no_subscriber_is_assumed_across_it_or_an_error(tmp_path):
+    files = {
+        (1, 0): OPENING + footer(),
+        (1, 45): OPENING + footer(),
+        (2, 0): OPENING + footer(),
+        (2, 30): trace_message() + footer(),
+        (3, 0): OPENING + error(),
+        (3, 15): trace_message() + footer(),
+        (4, 0): OPENING + footer(),
+        (4, 45): record(1, b"\x00001019") + footer(),
+    }
+    for (trace, minute), body in files.items():
+        path = tmp_path / f"RNCRNC120260315.00{minute:02}-0100_TRACE_{trace}.bin"
+        path.write_bytes(trace_header(date=(2026, 3, 15, 0, minute, 0)) + body)
+    assert ropewalk("decode", "ue-trace", *tmp_path.iterdir(), "--to", "sqlite", "--out", tmp_path / "db").stdout == ""
+    with closing(sqlite3.connect(tmp_path / "db")) as db:
+        missing = db.execute("SELECT trace_id, sum(missing_files) FROM ue_trace_sessions GROUP BY 1").fetchall()
+        assert missing == [(1, 2), (2, 1), (3, 0), (4, 0)]
+        assert db.execute("SELECT imsi FROM ue_trace_message").fetchall() == [(None,), (None,)]
+        assert db.execute("SELECT trace_id, imsi FROM ue_trace_error").fetchall() == [(3, IMSI)]
+    assert "trace cut short" in ropewalk("trace", IMSI, "--db", tmp_path / "db").stdout
+
+
+@pytest.mark.parametrize(("second", "warned"), [(60, False), (61, False), (62, True)])
+def test_a_leap_second_stays_in_its_minute(second, warned, caplog):
+    tables = decode_bytes("ue-trace", trace_header() + trace_message(at=(23, 59, second, 5)) + footer())
+    assert tables["ue_trace_message"][0]["time"] == "2026-03-14T23:59:59.999Z"
+    assert ("does not exist" in caplog.text) == warned

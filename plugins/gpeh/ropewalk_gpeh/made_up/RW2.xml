@@ -32,6 +32,8 @@
         <param>EVENT_PARAM_C_ID_4</param><param>EVENT_PARAM_RNC_ID_4</param>
         <param>EVENT_PARAM_DURATION</param><param>EVENT_PARAM_RSCP</param>
         <param>EVENT_PARAM_DROP_REASON</param>
+        <param>EVENT_PARAM_IMSI</param><param>EVENT_PARAM_CN_ID</param>
+        <param>EVENT_PARAM_SOURCE_CONF</param><param>EVENT_PARAM_TARGET_CONF</param>
       </fileformat>
     </event>
     <event>
@@ -47,6 +49,8 @@
         <param>EVENT_PARAM_C_ID_3</param><param>EVENT_PARAM_RNC_ID_3</param>
         <param>EVENT_PARAM_C_ID_4</param><param>EVENT_PARAM_RNC_ID_4</param>
         <param>EVENT_PARAM_DURATION</param><param>EVENT_PARAM_RSCP</param>
+        <param>EVENT_PARAM_IMSI</param><param>EVENT_PARAM_CN_ID</param>
+        <param>EVENT_PARAM_SOURCE_CONF</param><param>EVENT_PARAM_TARGET_CONF</param>
       </fileformat>
     </event>
   </internalevents>
@@ -134,6 +138,18 @@
         <enumValue value="1">EVENT_VALUE_RADIO_LINK_FAILURE</enumValue>
         <enumValue value="2">EVENT_VALUE_HANDOVER_FAILURE</enumValue>
       </enumeration>
+    </parameter>
+    <parameter>
+      <paramname>EVENT_PARAM_CN_ID</paramname><paramtype>UINT</paramtype>
+      <numberofbits>3</numberofbits><usevalidbit>Yes</usevalidbit>
+    </parameter>
+    <parameter>
+      <paramname>EVENT_PARAM_SOURCE_CONF</paramname><paramtype>UINT</paramtype>
+      <numberofbits>9</numberofbits><usevalidbit>Yes</usevalidbit>
+    </parameter>
+    <parameter>
+      <paramname>EVENT_PARAM_TARGET_CONF</paramname><paramtype>UINT</paramtype>
+      <numberofbits>9</numberofbits><usevalidbit>Yes</usevalidbit>
     </parameter>
   </parameters>
 </eventspecification>
