@@ -54,8 +54,8 @@ from ropewalk.model.times import DAY, day_time, nearest_day, parse_moment, utc_s
 from ropewalk.plugins.hookspecs import hookimpl
 from ropewalk.plugins.registry import API_VERSION
 from ropewalk.plugins.services import Service, ServiceContext
-from ropewalk.query.tracing import Entry, lanes_of, trace, write_capture
-from ropewalk.sinks.base import Overview, Reader, Sink, SinkContext, SinkOptions
+from ropewalk.query.tracing import Entry, Trace, lanes_of, trace, trace_identity, write_capture
+from ropewalk.sinks.base import Overview, Reader, Sink, SinkContext, SinkOptions, StoredColumn
 from ropewalk.sinks.columns import ColumnMap, admit_table, family
 from ropewalk.sinks.files import FileOptions, FileSink, FileWriter
 from ropewalk.sinks.jsontext import json_column, json_lines, json_text
@@ -146,12 +146,14 @@ __all__ = [
     "SourceContext",
     "Stats",
     "Step",
+    "StoredColumn",
     "StoredFormat",
     "Stream",
     "Table",
     "TextOptions",
     "TextSink",
     "TlsOptions",
+    "Trace",
     "TrafficOptions",
     "Unavailable",
     "Unwritable",
@@ -195,6 +197,7 @@ __all__ = [
     "to_text",
     "together",
     "trace",
+    "trace_identity",
     "transaction",
     "unsealed",
     "utc_seconds",

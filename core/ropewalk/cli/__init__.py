@@ -179,10 +179,12 @@ def replay(
 
 
 @cli.command()
-@click.argument("imsi")
+@click.argument("identity")
 @_configured
 @click.option(
-    "--db", type=click.Path(exists=True, dir_okay=False, path_type=Path), help="A SQLite file, with no configuration."
+    "--db",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="A SQLite file. It needs no configuration, unless it holds hashes.",
 )
 @click.option("--sink", metavar="NAME", help="The sink to ask. Default: the first that can be asked.")
 @click.option("--since", metavar="TIME", help="From this time on, or from this long ago (2h).")
@@ -194,11 +196,24 @@ def replay(
 def trace(**arguments: Any) -> None:
     """Show one subscriber across all formats, in time order.
 
-    The status is 1 if nothing is found.
+    IDENTITY is an IMSI, a phone number, an IMEI, an IP address or a cable modem's MAC address. Where that is not
+    clear, put imsi:, msisdn:, imei: or mac: before it. The status is 1 if nothing is found.
     """
     from ropewalk.cli.trace import show_trace
 
     sys.exit(show_trace(**arguments))
+
+
+@cli.command()
+@click.argument("sink")
+@_configured
+@click.option("--table", "patterns", multiple=True, metavar="PATTERN", help="Only these tables.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON Lines, one for each column.")
+def privacy(sink: str, config: Path, state_dir: Path | None, patterns: tuple[str, ...], as_json: bool) -> None:
+    """List which columns a sink gets hashed, which it does not get, and which it gets in clear."""
+    from ropewalk.cli.privacy import show_privacy
+
+    show_privacy(sink, config, state_dir, patterns, as_json)
 
 
 @cli.group(invoke_without_command=True)

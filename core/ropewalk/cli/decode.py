@@ -59,7 +59,8 @@ def _sink(registry: Registry, name: str, out: Path | None, pairs: Sequence[str])
         raise RopewalkError(f"sink {name} writes no file, so decode cannot use it")
     if out is None and not getattr(sink, "one_file", False):
         raise RopewalkError(f"--to {name} needs --out")
-    return sink(from_pairs(sink.Options, pairs, {"path": out or "-"}), SinkContext(name, None, registry.views))
+    context = SinkContext(name, None, registry.views, registry.table_prefixes)
+    return sink(from_pairs(sink.Options, pairs, {"path": out or "-"}), context)
 
 
 def decode_files(

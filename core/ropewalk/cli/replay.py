@@ -54,7 +54,7 @@ def _served(config: Config, name: str, request: dict[str, Any], patience: float)
     return result
 
 
-def _act_as_owner(state_dir: Path) -> None:
+def act_as_owner(state_dir: Path) -> None:
     """Files that root made there would be closed to the daemon."""
     if os.geteuid() == 0 and state_dir.exists() and (found := state_dir.stat()).st_uid:
         os.initgroups(state_dir.owner(), found.st_gid)
@@ -67,7 +67,7 @@ def replay_to_sinks(
 ) -> int:
     logs.set_up(stamped=False)
     config = Config.load(path, state_dir)
-    _act_as_owner(config.state_dir)
+    act_as_owner(config.state_dir)
     config.load_formats()
     for name in set(names) - config.sinks.keys():
         raise RopewalkError(f"{path} has no sink {name}{did_you_mean(name, config.sinks)}")

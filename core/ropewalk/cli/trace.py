@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import signal
 from collections.abc import Iterator, Sequence
 from contextlib import closing
@@ -15,9 +16,11 @@ from ropewalk.ground import logs
 from ropewalk.ground.errors import RopewalkError, explain
 from ropewalk.model.times import parse_moment
 from ropewalk.plugins.registry import Registry
-from ropewalk.query.tracing import Entry, lanes_of, trace, write_capture
+from ropewalk.query.spellings import LABELS
+from ropewalk.query.tracing import Entry, lanes_of, trace_identity, write_capture
 from ropewalk.sinks.base import Reader, SinkContext
 from ropewalk.sinks.jsontext import json_text
+from ropewalk.sinks.privacy import Privacy
 
 log = logging.getLogger("ropewalk.trace")
 
@@ -37,13 +40,18 @@ def _rungs(count: int, start: int, end: int | None) -> str:
 
 
 def ladder(entries: Sequence[Entry]) -> Iterator[str]:
-    lanes, day = lanes_of(entries), None
+    lanes, day, whose = lanes_of(entries), None, None
+    several = len({tuple(entry.subscriber.items()) for entry in entries if entry.subscriber}) > 1
     for entry in entries:
         step, time = entry.step, str(entry.row["time"])
         if time[:10] != day:
             day = time[:10]
             names = "".join(logs.printable(lane.name)[: _WIDTH - 1].ljust(_WIDTH) for lane in lanes)
             yield click.style(f"{day:<14}{names.rstrip()}", bold=True)
+        if several and entry.subscriber != whose:
+            whose = entry.subscriber
+            named = "".join(f"{LABELS[kind]} {value}" for kind, value in whose.items())
+            yield click.style(logs.printable(f"── {named or 'subscriber not known'}"), bold=True)
         rungs = _rungs(len(lanes), lanes.index(step.lane), lanes.index(step.to) if step.to else None)
         details = " ".join(f"{name}={value}" for name, value in step.details.items() if value is not None)
         dimmed = details and "  " + click.style(logs.printable(details), dim=True)
@@ -52,19 +60,34 @@ def ladder(entries: Sequence[Entry]) -> Iterator[str]:
             yield from (f"{'':<14}{logs.printable(line)}" for line in json.dumps(step.tree, indent=1).split("\n"))
 
 
+def _privacy_of(db: Path, config: Path, state_dir: Path | None, sink: str | None) -> Privacy | None:
+    """That of the sink which is named, or which writes this file. Only it has the key to a database of hashes."""
+    try:
+        sinks = Config.load(config, state_dir).sinks
+    except (RopewalkError, OSError):
+        return None
+    for name, entry in sinks.items():
+        path = getattr(entry.options, "path", None)
+        if name == sink or (sink is None and path and os.path.realpath(path) == os.path.realpath(db)):
+            return Privacy(entry.options)
+    return None
+
+
 def _opened(config: Path, state_dir: Path | None, db: Path | None, sink: str | None) -> tuple[Reader, Registry]:
     if db:
         registry = Registry()
         registry.load_all()
         sqlite = registry.find("sinks", "sqlite")
         reader: Reader = sqlite(checked(sqlite.Options, {"path": db}, Path.cwd()), SinkContext("db", None)).reader()
+        if privacy := _privacy_of(db, config, state_dir, sink):
+            privacy.unlock(reader)
         return reader, registry
     loaded = Config.load(config, state_dir)
     return loaded.reader(sink), loaded.registry
 
 
 def show_trace(
-    imsi: str,
+    identity: str,
     config: Path,
     state_dir: Path | None,
     db: Path | None,
@@ -83,17 +106,20 @@ def show_trace(
     with closing(reader):
         if advice := reader.advice():
             log.warning("%s", advice)
-        entries, more = trace(
-            reader, registry.formats.values(), imsi, since=start, until=end, limit=limit, decode=decode
+        found = trace_identity(
+            reader, registry.formats.values(), identity, since=start, until=end, limit=limit, decode=decode
         )
-    if more:
+    for note in found.notes:
+        click.echo(logs.printable(note), err=True)
+    entries = found.entries
+    if found.more:
         log.warning("these are the latest %d; see --limit and --until", limit)
     if not entries:
-        log.warning("nothing is stored of %s%s", imsi, " in that time" if since or until else "")
+        log.warning("nothing is stored of %s%s", identity, " in that time" if since or until else "")
         return 1
     if pcapng:
         try:
-            write_capture(registry.find("sinks", "pcapng"), pcapng, imsi, entries)
+            write_capture(registry.find("sinks", "pcapng"), pcapng, "", entries)
         except OSError as error:
             raise RopewalkError(explain(error)) from None
     else:

@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -128,7 +127,7 @@ class Config:
         """That sink's, or that of the first which has one."""
         for own, entry in self.sinks.items():
             if name in (None, own) and (reader := entry.type(entry.options, SinkContext(own, None)).reader()):
-                reader.stored_imsi = partial(Privacy(entry.options).stored, "imsi")
+                Privacy(entry.options).unlock(reader)
                 return reader
         raise RopewalkError(f"there is no sink {name + ' ' if name else ''}that can be queried; one of type sqlite can")
 

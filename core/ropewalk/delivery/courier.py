@@ -38,7 +38,7 @@ class Courier:
         self._feed = parts.enter_context(closing(Feed(store, decoder, blame, reporter)))
         self._upkeep = upkeep = parts.enter_context(closing(Upkeep(config, name, reporter)))
         self._replayer = Replayer(config, store, self._feed, blame, reporter)
-        context = SinkContext(name, store.id, config.registry.views)
+        context = SinkContext(name, store.id, config.registry.views, config.registry.table_prefixes)
         self._new_outlet: Callable[[], Outlet] = lambda: Outlet(
             entry.type(entry.options, context), store, upkeep.holds, blame, reporter
         )

@@ -13,7 +13,11 @@ CODED = pa.dictionary(pa.int32(), pa.string())
 
 
 def column(name: str, type: pa.DataType, doc: str = "", **notes: str) -> pa.Field:
-    """A column. The core knows the notes `unit`, `identity`, `unsigned` (a time) and `json` (text that is JSON)."""
+    """A column. The core knows the notes `unit`, `identity`, `unsigned` (a time) and `json` (text that is JSON).
+
+    `identity` is imsi, imei, msisdn, mac, address, temporary or other for what a private sink hashes, and position,
+    uri or raw for what it drops.
+    """
     return pa.field(name, type, metadata={key: value for key, value in {"doc": doc, **notes}.items() if value})
 
 

@@ -118,6 +118,10 @@ class Registry:
     def views(self, tables: Mapping[str, Sequence[str]]) -> dict[str, str]:
         return {name: sql for format in self.formats.values() for name, sql in format.views(tables).items()}
 
+    @property
+    def table_prefixes(self) -> list[str]:
+        return [format.table_prefix for format in self.formats.values() if format.table_prefix]
+
     def source_types(self) -> dict[str, type[Source]]:
         """The registered sources, and a plain TCP one for each format that streams and has none."""
         plain = {

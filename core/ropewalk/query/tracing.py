@@ -1,8 +1,8 @@
 """One subscriber's rows from every table, in time order."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,12 @@ import pyarrow as pa
 from ropewalk.formats.base import Format
 from ropewalk.formats.steps import Lane, Row, Step
 from ropewalk.ground.errors import RopewalkError
-from ropewalk.model.names import quoted
 from ropewalk.model.tables import Batch
+from ropewalk.query.gathering import Gathering
+from ropewalk.query.recognising import recognise
+from ropewalk.query.search import FOREVER, Search
 from ropewalk.sinks.base import Reader, Sink, SinkContext
 from ropewalk.sinks.jsontext import json_text
-
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,8 @@ class Entry:
     table: str
     row: Row
     step: Step
+    subscriber: Mapping[str, str] = field(default_factory=dict)
+    """Whose row it is, as `{"imsi": …}` or `{"mac": …}`. It is empty if that is not known."""
 
     def plain(self) -> dict[str, Any]:
         """For JSON. The row comes without its nulls."""
@@ -33,13 +35,49 @@ class Entry:
         }
         shown = {"time": self.row["time"], "table": self.table, "title": step.title, "from": step.lane.name}
         details = {name: value for name, value in step.details.items() if value is not None}
+        shown["subscriber"] = dict(self.subscriber)
         return shown | {"to": step.to and step.to.name, "details": details, "tree": step.tree, "row": row}
 
 
-def _text(milliseconds: int) -> str:
-    """Without its Z, so that it compares rightly with a stored time of any width."""
-    moment = _EPOCH + timedelta(milliseconds=min(max(milliseconds, 0), 253_402_300_799_000))
-    return moment.isoformat(timespec="milliseconds")[:23]
+@dataclass(frozen=True)
+class Trace:
+    """What `trace_identity` found."""
+
+    entries: list[Entry]
+    """The latest ones, in time order."""
+    more: bool
+    """Whether there are earlier entries."""
+    notes: list[str]
+    """For people: what the value was taken for, which links were followed, and what is in doubt."""
+
+
+def trace_identity(
+    reader: Reader,
+    formats: Iterable[type[Format]],
+    identity: str,
+    *,
+    since: int | None = None,
+    until: int | None = None,
+    limit: int = 10_000,
+    decode: bool = False,
+) -> Trace:
+    """The rows of whoever had an IMSI, MSISDN, IMEI, IP address or MAC address. Times are milliseconds since 1970."""
+    if not (typed := identity.strip()):
+        raise RopewalkError("give an IMSI, a phone number, an IMEI, an IP address or a MAC address")
+    search, formats = Search(reader), sorted(formats, key=lambda each: -len(each.table_prefix))
+    rows = Gathering(search, formats, since or 0, FOREVER if until is None else until + 1, limit)
+    if known := recognise(search, typed, rows.notes):
+        rows.follow(known)
+    else:
+        # A format may find a subscriber's rows in a table that has no column for the IMSI.
+        rows.add_subscriber(search.identity("imsi", typed), [(0, FOREVER)])
+    entries = []
+    for key in sorted(rows.found)[-limit:]:
+        table, row, owner = rows.found[key]
+        format = next((each for each in formats if each.table_prefix and table.startswith(each.table_prefix)), None)
+        step = format.step(table, row, decode=decode) if format else Step(table, Lane(row["source"]))
+        entries.append(Entry(table, row, step, {owner.kind: owner.text} if owner else {}))
+    return Trace(entries, len(rows.found) > limit, rows.notes)
 
 
 def trace(
@@ -52,41 +90,9 @@ def trace(
     limit: int = 10_000,
     decode: bool = False,
 ) -> tuple[list[Entry], bool]:
-    """The latest entries in that time, and whether there are earlier ones."""
-    if not imsi.strip():
-        raise RopewalkError("give an IMSI")
-    tables, formats = reader.tables(), sorted(formats, key=lambda each: -len(each.table_prefix))
-    queries: dict[str, str | None] = {
-        table: f"SELECT * FROM {quoted(table)} WHERE imsi = :imsi"
-        for table, columns in tables.items()
-        if "imsi" in columns
-    }
-    for each in formats:
-        queries |= each.subscriber_rows(tables)
-    values = {
-        "imsi": reader.stored_imsi(imsi.strip()),
-        "since": _text(since or 0),
-        "until": _text(1 << 62 if until is None else until + 1),
-    }
-    found: dict[tuple[str, str], tuple[str, dict[str, Any]]] = {}
-    for table, query in queries.items():
-        if query:
-            within = (
-                f"SELECT * FROM ({query}) WHERE time >= :since AND time < :until ORDER BY time DESC LIMIT {limit + 1}"
-            )
-            for row in reader.query(within, values):
-                # A record that was replayed has a provisional row too, which holds only its bytes.
-                key = str(row["time"]).rstrip("Z").ljust(29, "0"), row["record_id"]
-                if key not in found or "raw" not in row:
-                    found[key] = table, row
-    entries = []
-    for key in sorted(found)[-limit:]:
-        table, row = found[key]
-        format = next((each for each in formats if each.table_prefix and table.startswith(each.table_prefix)), None)
-        entries.append(
-            Entry(table, row, format.step(table, row, decode=decode) if format else Step(table, Lane(row["source"])))
-        )
-    return entries, len(found) > limit
+    """The entries of `trace_identity`, and whether there are earlier ones. `imsi` may be any identity."""
+    found = trace_identity(reader, formats, imsi, since=since, until=until, limit=limit, decode=decode)
+    return found.entries, found.more
 
 
 def lanes_of(entries: Sequence[Entry]) -> list[Lane]:
@@ -95,7 +101,10 @@ def lanes_of(entries: Sequence[Entry]) -> list[Lane]:
 
 
 def write_capture(sink_type: type[Sink], path: Path, imsi: str, entries: Sequence[Entry]) -> None:
-    """What is no message that Wireshark knows goes in as JSON, so that the capture tells the whole story."""
+    """What is no message that Wireshark knows goes in as JSON, so that the capture tells the whole story.
+
+    `imsi` labels the entries that do not know their subscriber's IMSI, and may be empty.
+    """
     rows = []
     for entry in entries:
         as_json = {"protocol": "JSON", "payload": json_text({entry.table: entry.plain()["row"]}).encode()}
@@ -103,7 +112,14 @@ def write_capture(sink_type: type[Sink], path: Path, imsi: str, entries: Sequenc
             time = datetime.fromisoformat(entry.row["time"])
         except ValueError:
             continue
-        rows.append({"time": time, "imsi": imsi, "node": entry.row.get("node"), **(entry.step.packet or as_json)})
+        rows.append(
+            {
+                "time": time,
+                "imsi": entry.subscriber.get("imsi", imsi or None),
+                "node": entry.row.get("node"),
+                **(entry.step.packet or as_json),
+            }
+        )
     names = dict.fromkeys(name for row in rows for name in row)
     sink = sink_type(sink_type.Options.model_validate({"path": path}), SinkContext("trace", None))
     try:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import model_validator
 
@@ -52,6 +52,8 @@ class SinkContext:
     """The id of the journal that feeds the sink. None under `decode`, which writes once and needs no cursor."""
     views: Callable[[Mapping[str, Sequence[str]]], Mapping[str, str]] = _no_views
     """The SQLite views that the formats offer, given the tables and columns that exist."""
+    table_prefixes: Sequence[str] = ()
+    """Those of the formats that `views` asks. A view of their tables that they no longer offer is out of date."""
 
 
 class Sink:
@@ -118,15 +120,38 @@ class Sink:
         raise NotImplementedError
 
 
+class StoredColumn(NamedTuple):
+    """A column of a store, or one part of the items of a list column."""
+
+    name: str
+    field: str
+    """Its name in the format. It differs from `name` for the second column of a field whose type changed."""
+    family: str = "text"
+    identity: str = ""
+    """Its `identity` note, if the store has recorded one."""
+    member: str | None = None
+    """For a part of a list's items, its name. That is empty where each item is a single value."""
+
+
+def _as_it_is(kind: str, value: str) -> str:
+    return value
+
+
 class Reader:
     """Read-only queries in SQLite's dialect. They raise `RopewalkError`."""
 
     stored_imsi: Callable[[str], str] = staticmethod(str)
     """What stands for an IMSI in this sink. The core sets it."""
+    stored_identity: Callable[[str, str], str] = staticmethod(_as_it_is)
+    """The same for any identity, given its kind and its value. The core sets it."""
 
     def tables(self) -> Mapping[str, Sequence[str]]:
         """The tables of records, with their columns."""
         raise NotImplementedError
+
+    def columns(self) -> Mapping[str, Sequence[StoredColumn]]:
+        """What the store knows about each table's columns. Without more than their names, `trace` goes by those."""
+        return {table: [StoredColumn(name, name) for name in names] for table, names in self.tables().items()}
 
     def query(self, sql: str, parameters: Mapping[str, Any] | None = None) -> list[dict[str, Any]]:
         raise NotImplementedError

@@ -3,10 +3,11 @@
 import hmac
 import ipaddress
 import re
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from fnmatch import fnmatchcase
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -14,7 +15,7 @@ import pyarrow.compute as pc
 from ropewalk.model import arrays
 from ropewalk.model.names import telling_by_name
 from ropewalk.model.tables import Batch, note_of
-from ropewalk.sinks.base import SinkOptions
+from ropewalk.sinks.base import Reader, SinkOptions
 from ropewalk.sinks.scalars import is_bytes
 
 _ALWAYS = ("time", "source", "record_id")
@@ -48,6 +49,24 @@ def _inheriting(member: pa.Field, kind: str) -> pa.Field:
     return member.with_metadata({"identity": kind}) if kind and not own else member
 
 
+class Fate(NamedTuple):
+    column: str
+    """A part of a list's items is `list[].part`."""
+    identity: str
+    fate: str
+    """hashed, dropped or clear."""
+
+
+def _leaves(fields: Iterable[pa.Field], prefix: str = "", inherited: str = "") -> Iterator[tuple[str, str]]:
+    """The name and the kind of identity of each column, down to the parts of structs and lists."""
+    for field in fields:
+        name, type = prefix + field.name, field.type
+        kind = note_of(field, "identity") or _by_name(field.name) or inherited
+        while pa.types.is_list(type):
+            name, kind, type = f"{name}[]", note_of(type.value_field, "identity") or kind, type.value_type
+        yield from _leaves(type, f"{name}.", kind) if pa.types.is_struct(type) else [(name, kind)]
+
+
 class Privacy:
     def __init__(self, options: SinkOptions) -> None:
         self._patterns = options.drop_columns
@@ -61,6 +80,10 @@ class Privacy:
             return str(value)
         return hmac.digest(self._key, f"{kind}:{_canonical(kind, value)}".encode(), "sha256")[:16].hex()
 
+    def unlock(self, reader: Reader) -> None:
+        """Lets the sink's reader find the hash of a clear identity."""
+        reader.stored_identity, reader.stored_imsi = self.stored, partial(self.stored, "imsi")
+
     def __call__(self, batch: Batch) -> Batch:
         if not self._active:
             return batch
@@ -68,6 +91,16 @@ class Privacy:
         kept = self._kept(batch.table, list(zip(rows.schema, rows.columns, strict=True)), _ALWAYS)
         schema = pa.schema([field for field, _ in kept], rows.schema.metadata)
         return Batch(batch.table, pa.RecordBatch.from_arrays([array for _, array in kept], schema=schema), batch.repeat)
+
+    def fates(self, table: str, schema: pa.Schema) -> list[Fate]:
+        """What becomes of each column. It is found by passing a batch with no rows, so it is what really happens."""
+        empty = pa.RecordBatch.from_arrays([pa.nulls(0, field.type) for field in schema], schema=schema)
+        kept = dict(_leaves(self(Batch(table, empty)).rows.schema))
+        hashes = self._identities == "hash"
+        return [
+            Fate(name, kind, "dropped" if name not in kept else "hashed" if kind and hashes else "clear")
+            for name, kind in _leaves(schema)
+        ]
 
     def _kept(self, table: str, columns: list[_Column], always: tuple[str, ...] = ()) -> list[_Column]:
         named, kept = {field.name: array for field, array in columns}, []

@@ -5,7 +5,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ropewalk.api import Entry, Reader, RopewalkError, ServiceContext, lanes_of, parse_moment, trace, write_capture
+from ropewalk.api import (
+    Reader,
+    RopewalkError,
+    ServiceContext,
+    Trace,
+    lanes_of,
+    parse_moment,
+    trace_identity,
+    write_capture,
+)
 
 _REJECTS = 2000
 _LATEST = 100
@@ -63,17 +72,19 @@ class Queries:
             raise RopewalkError(f"there is no table {table}")
         return _listed(self._reader.latest(table, _LATEST))
 
-    def _entries(self, *, decode: bool = False) -> tuple[list[Entry], bool]:
+    def _traced(self, *, decode: bool = False) -> Trace:
         since, until = (parse_moment(text) if (text := self._given.get(name)) else None for name in ("since", "until"))
-        formats, imsi = self._context.formats.values(), self._given.get("imsi", "")
-        return trace(self._reader, formats, imsi, since=since, until=until, limit=_ENTRIES, decode=decode)
+        # The parameter `imsi` takes any identity.
+        formats, identity = self._context.formats.values(), self._given.get("imsi", "")
+        return trace_identity(self._reader, formats, identity, since=since, until=until, limit=_ENTRIES, decode=decode)
 
     def trace(self) -> dict[str, Any]:
-        entries, more = self._entries()
+        found = self._traced()
         return {
-            "lanes": [lane.name for lane in lanes_of(entries)],
-            "entries": [_shown(entry.plain()) for entry in entries],
-            "more": more,
+            "lanes": [lane.name for lane in lanes_of(found.entries)],
+            "entries": [_shown(entry.plain()) for entry in found.entries],
+            "more": found.more,
+            "notes": found.notes,
             "advice": self._reader.advice(),
             "pcapng": "pcapng" in self._context.sinks,
         }
@@ -81,7 +92,7 @@ class Queries:
     def tree(self) -> Any:
         """One entry's decoded message."""
         self._given = {**self._given, "since": self._given.get("time", "0"), "until": self._given.get("time", "0")}
-        entries, _ = self._entries(decode=True)
+        entries = self._traced(decode=True).entries
         return next(
             (_shown(each.step.tree) for each in entries if each.row["record_id"] == self._given.get("id")), None
         )
@@ -91,5 +102,5 @@ class Queries:
             raise RopewalkError("add l3 to plugins, which writes pcapng")
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "capture")
-            write_capture(self._context.sinks["pcapng"], path, self._given.get("imsi", ""), self._entries()[0])
+            write_capture(self._context.sinks["pcapng"], path, "", self._traced().entries)
             return path.read_bytes()

@@ -5,7 +5,7 @@ from itertools import groupby
 
 import pyarrow as pa
 
-from ropewalk.api import Namer, family, quoted
+from ropewalk.api import Namer, family, note_of, quoted
 
 _FROM_THE_RECORD = ("time", "source", "record_id", "imsi", "node")
 
@@ -14,6 +14,13 @@ def members_of(type: pa.ListType) -> list[tuple[str, str]]:
     """The name and family of each part of an item. An item that is one value has one part, with no name."""
     item = type.value_type
     return [(part.name, family(part.type)) for part in item] if pa.types.is_struct(item) else [("", family(item))]
+
+
+def identities_of(field: pa.Field) -> list[tuple[str, str]]:
+    """The `identity` notes of a column, each with the part of a list's item that has it, or else with no name."""
+    item = field.type.value_field if pa.types.is_list(field.type) else field
+    parts = [(part.name, part) for part in item.type] if pa.types.is_struct(item.type) else [("", item)]
+    return [(name, kind) for name, part in parts if (kind := note_of(part, "identity") or note_of(field, "identity"))]
 
 
 def _extracted(column: str, member: str, kind: str) -> str:

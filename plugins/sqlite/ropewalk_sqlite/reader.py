@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ropewalk.api import Reader, RopewalkError, quoted
+from ropewalk.api import Reader, RopewalkError, StoredColumn, quoted
 from ropewalk_sqlite.schema import checked_version
 
 TRACE_INDEXES = ("imsi+time", "ue_context+time")
@@ -35,6 +35,25 @@ class SqliteReader(Reader):
         for row in self.query(f"SELECT tbl, name FROM ({ours}), pragma_table_info(tbl)"):
             tables.setdefault(row["tbl"], []).append(row["name"])
         return tables
+
+    def columns(self) -> Mapping[str, Sequence[StoredColumn]]:
+        # A database gets this table when a sink of this release first opens it.
+        has_notes = self.query("SELECT 1 FROM sqlite_master WHERE name = '_ropewalk_identities'")
+        noted = self.query("SELECT * FROM _ropewalk_identities") if has_notes else []
+        notes = {(row["tbl"], row["name"], row["member"]): row["identity"] for row in noted}
+        known = {(row["tbl"], row["name"]): row for row in self.query("SELECT * FROM _ropewalk_columns")}
+        members: dict[tuple[str, str], list[tuple[str | None, str]]] = {}
+        for row in self.query("SELECT * FROM _ropewalk_items"):
+            members.setdefault((row["tbl"], row["name"]), []).append((row["member"], row["family"]))
+        found: dict[str, list[StoredColumn]] = {}
+        for table, names in self.tables().items():
+            for name in names:
+                own = known.get((table, name), {"field": name, "family": "text"})
+                found.setdefault(table, []).extend(
+                    StoredColumn(name, own["field"], family, notes.get((table, name, member or ""), ""), member)
+                    for member, family in members.get((table, name), [(None, own["family"])])
+                )
+        return found
 
     def query(self, sql: str, parameters: Mapping[str, Any] | None = None) -> list[dict[str, Any]]:
         end = time.monotonic() + _TIMEOUT

@@ -1,6 +1,5 @@
 """Creates tables, and follows their columns, indexes and views."""
 
-import logging
 import sqlite3
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,10 +8,9 @@ import pyarrow as pa
 from sqlite_utils import Database
 
 from ropewalk.api import ColumnMap, SinkContext, StoredFormat, admit_table, quoted
-from ropewalk_sqlite.items import item_views, members_of
+from ropewalk_sqlite.items import identities_of, item_views, members_of
 from ropewalk_sqlite.options import SqliteOptions
-
-log = logging.getLogger("ropewalk.sink.sqlite")
+from ropewalk_sqlite.views import update_views
 
 _FORMAT = StoredFormat()
 _OWN_TABLES = [
@@ -20,6 +18,7 @@ _OWN_TABLES = [
     "_ropewalk_cursors (journal TEXT PRIMARY KEY, cursor TEXT NOT NULL)",
     "_ropewalk_columns (tbl TEXT, field TEXT, family TEXT, name TEXT NOT NULL, PRIMARY KEY (tbl, field, family))",
     "_ropewalk_items (tbl TEXT, name TEXT, member TEXT, family TEXT, PRIMARY KEY (tbl, name, member))",
+    "_ropewalk_identities (tbl TEXT, name TEXT, member TEXT, identity TEXT, PRIMARY KEY (tbl, name, member))",
     "_ropewalk_views (name TEXT PRIMARY KEY, sql TEXT NOT NULL)",
 ]
 # BLOB is SQLite's word for "no affinity". Under INTEGER, the digits of a number above 2^63-1 would be rounded.
@@ -93,6 +92,10 @@ class Schema:
             members = [(table, name, *member) for name, type in lists for member in members_of(type)]
             if self._db.executemany("INSERT OR IGNORE INTO _ropewalk_items VALUES (?, ?, ?, ?)", members).rowcount > 0:
                 self.refresh_views()
+            noted = [
+                (table, self._maps[table].stored(field), *each) for field in schema for each in identities_of(field)
+            ]
+            self._db.executemany("INSERT OR REPLACE INTO _ropewalk_identities VALUES (?, ?, ?, ?)", noted)
         return [self._maps[table].stored(field) for field in schema]
 
     def index(self, table: str, columns: Sequence[str]) -> str:
@@ -111,18 +114,5 @@ class Schema:
                 self._db.execute(f"DROP INDEX {quoted(name)}")
 
     def refresh_views(self) -> None:
-        ours = dict(self._db.execute("SELECT name, sql FROM _ropewalk_views"))
-        taken = {name for (name,) in self._db.execute("SELECT name FROM sqlite_master")}
         items = item_views(self._db.execute("SELECT * FROM _ropewalk_items ORDER BY tbl, name, rowid"), self.tables)
-        for name, sql in {**items, **self._context.views(self.tables)}.items():
-            if name in taken and (name not in ours or ours[name] == sql):
-                continue
-            try:
-                self._db.execute(f"DROP VIEW IF EXISTS {quoted(name)}")
-                self._db.execute(f"CREATE VIEW {quoted(name)} AS {sql}")
-            except sqlite3.OperationalError as error:
-                if error.sqlite_errorcode != sqlite3.SQLITE_ERROR:
-                    raise
-                log.warning("view %s cannot be made: %s", name, error)
-            else:
-                self._db.execute("INSERT OR REPLACE INTO _ropewalk_views VALUES (?, ?)", (name, sql))
+        update_views(self._db, {**items, **self._context.views(self.tables)}, self._context.table_prefixes)

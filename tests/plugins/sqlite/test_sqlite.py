@@ -177,3 +177,26 @@ def test_a_list_has_a_view_of_its_items_that_follows_new_members(path):
 def test_coded_unsigned_numbers_are_exact(path, count):
     opened(path).write([batch(n=pa.array([2**64 - 1, 5, None] * count, pa.uint64()).dictionary_encode())], "1")
     assert query(path, "SELECT * FROM t") == [(str(2**64 - 1),), (5,), (None,)] * count
+
+
+def test_views_are_corrected_or_dropped_on_opening(path):
+    def offering(views, *prefixes):
+        sink = SqliteSink(SqliteSink.Options(path=path), SinkContext("db", "journal", lambda _: views, prefixes))
+        with closing(sink):
+            sink.open()
+
+    opened(path).write([batch("a_rows", n=[1]), batch("b_rows", n=[2])], "1")
+    wrong = "SELECT -n FROM a_rows"
+    old = {"a_total": wrong, "a_gone": wrong, "a_on_top": "SELECT * FROM a_gone", "a_replaced": wrong}
+    offering(old | {"b_total": "SELECT n FROM b_rows"}, "a_", "b_")
+    with closing(sqlite3.connect(path)) as db:
+        db.executescript("DROP VIEW a_replaced; CREATE VIEW a_replaced AS SELECT 7; CREATE VIEW a_mine AS SELECT 8")
+    # The format of b_rows is not loaded this time.
+    offering({"a_total": "SELECT n FROM a_rows"}, "a_")
+    views = [name for (name,) in query(path, "SELECT name FROM sqlite_master WHERE type = 'view'")]
+    assert {name: query(path, f"SELECT * FROM {name}")[0][0] for name in views} == {
+        "a_total": 1,
+        "a_replaced": 7,
+        "a_mine": 8,
+        "b_total": 2,
+    }

@@ -41,9 +41,12 @@ function timeline(entries, choose) {
 
 function found({ entries, lanes, more, advice, pcapng }, query) {
   const detail = h("aside", { class: "card" }, note("Choose a line to see it in full."));
+  // An address or a handset may have changed hands, and then each line says whose it is.
+  const whose = (entry) => Object.values(entry.subscriber).join("");
+  const several = new Set(entries.map(whose).filter(Boolean)).size > 1;
   const rows = entries.map((entry, at) => h("button", { class: "rung", title: entry.title, onclick: () => choose(at) },
     h("time", { title: entry.time }, text(entry.time).slice(11, 23)), rung(entry, lanes),
-    h("span", {}, entry.title, " ", h("span", { class: "dim" }, Object.entries(entry.details).map(([name, value]) => `${name}=${text(value)}`).join(" ")))));
+    h("span", {}, several ? `${whose(entry) || "subscriber not known"}: ` : "", entry.title, " ", h("span", { class: "dim" }, Object.entries(entry.details).map(([name, value]) => `${name}=${text(value)}`).join(" ")))));
 
   async function choose(at) {
     const entry = entries[at];
@@ -74,10 +77,12 @@ export async function subscriber(main, query, signal) {
     location.hash = hash;
   };
   main.append(h("form", { class: "card", onsubmit },
-    field("imsi", "IMSI", "15 digits"), field("since", "From", "2h, or 2026-03-14T23:45"), field("until", "Until", "now"),
+    field("imsi", "Identity", "IMSI, number, IMEI, IP or MAC"), field("since", "From", "2h, or 2026-03-14T23:45"), field("until", "Until", "now"),
     h("button", { class: "button" }, "Show")));
   if (!query.imsi) return;
   const waiting = main.appendChild(note("Looking…"));
   const trace = await get("trace", query).finally(() => waiting.remove());
-  if (!signal.aborted) main.append(...(trace.entries.length ? found(trace, query) : [note("Nothing is stored of this subscriber in that time.")]));
+  if (signal.aborted) return;
+  main.append(h("section", { class: "card", id: "notes" }, trace.notes.map((words) => note(words))));
+  main.append(...(trace.entries.length ? found(trace, query) : [note("Nothing is stored of this subscriber in that time.")]));
 }
