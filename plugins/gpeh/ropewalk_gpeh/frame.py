@@ -1,5 +1,6 @@
 """Cuts a file into records, and gives a subfile the context of its main file."""
 
+import logging
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -12,8 +13,10 @@ from ropewalk_gpeh.filenames import FileName
 from ropewalk_gpeh.options import GpehOptions
 from ropewalk_l3 import rop
 
+log = logging.getLogger("ropewalk.gpeh")
+
 _FORMAT = StoredFormat()
-"""Of what is remembered of a main file."""
+"""Of what is remembered of a main file, and of whose a period is."""
 _REMEMBER = 30 * 86400
 
 
@@ -142,11 +145,31 @@ class GpehFramer(rop.RopFramer):
             return ["period", "whole"] if whole else ["period"] + ["wanted"] * self._context.get("guessed", False)
         return [] if self._imsis else ["period"] + ["wanted"] * (self._links + (not whole))
 
+    def _has_twin(self) -> bool:
+        """Whether this source has other files for this period and node, which seem to be another RNC's."""
+        if self._period != self._name.period or self._name.local_start is None:
+            return False
+        key = f"gpeh files of {self._context['node']} at {self._context['start']}"
+        own = self._name.file_set.rpartition("/")[2] if self._name.node else self._name.file_set
+        first = _FORMAT.upgraded(self.origin.memory.get(key), "the checkpoint of a period")
+        if not first:
+            self.origin.memory.put(key, _FORMAT.stamped({"files": own}), keep=_REMEMBER)
+        if not first or first["files"] == own:
+            return False
+        self.origin.stats.count("gpeh_files_of_twin_rncs")
+        log.warning(
+            "%s and %s seem to be from two RNCs with the same name, so that period's messages are tied to no "
+            "subscriber; give each RNC a source of its own",
+            self.origin.name,
+            first["files"],
+        )
+        return True
+
     def closing(self) -> Iterator[Piece]:
         yield from super().closing()
         if self._context:
             about = {"time": 1000 * self._context["start"], "node": self._context["node"]}
-            for mark in self._coverage():
+            for mark in self._coverage() + ["twin"] * self._has_twin():
                 yield Piece.note(layout.MARKS, mark=mark, **about)
             yield Piece.note(
                 layout.FILE,

@@ -15,6 +15,7 @@ belongs to nobody, and no two windows of a context overlap.
 | release | An internal event has ended the connection |
 | owner | That event names the subscriber |
 | gap, resumed | The RNC stopped recording, or began again |
+| twin | Two RNCs of one source have the same name in this period, so their contexts cannot be told apart |
 | period, wanted, whole | A period has a file; it needs a file; a file of it came whole |
 """
 
@@ -32,7 +33,7 @@ MARK_COLUMNS = [
         "mark",
         CODED,
         "request, setup, imsi, ongoing, closing, closed, release or owner. "
-        "For the whole RNC: gap, resumed, period, and a file wanted or whole",
+        "For the whole RNC: gap, resumed, twin, period, and a file wanted or whole",
     ),
     column("imsi", pa.string(), "The subscriber, at the marks imsi, ongoing and owner", identity="imsi"),
 ]
@@ -97,6 +98,10 @@ class _Bounds:
         beside = self._of_no_context("q", "'period'", shifted("p.time", near), shifted("p.time", far))
         return self._of_no_context("p", "'period'", after, before) + f" AND NOT EXISTS (SELECT 1 {beside})"
 
+    def twins(self, before: str, after: str = "") -> str:
+        after = after or shifted("e.time", -_PERIOD - _SPILL)
+        return self._of_no_context("w", "'twin'", after, shifted(before, _SPILL))
+
     def _floor(self) -> str:
         """The latest time before `e` at which the context may have been somebody else's."""
         end = shifted("p.time", _PERIOD)
@@ -113,7 +118,8 @@ class _Bounds:
                  OR (m.mark IN ('closing', 'closed') AND m.time < {own_end}))
             ORDER BY m.time DESC LIMIT 1"""
         gap = "SELECT max(g.time) " + self._of_no_context("g", "'gap', 'resumed'", EARLIEST, "e.time")
-        return f"max({reach}, coalesce(({previous}), ''), coalesce(({gap}), ''))"
+        twin = f"SELECT {shifted('max(w.time)', _PERIOD + _SPILL)} {self.twins('e.time', EARLIEST)}"
+        return f"max({reach}, coalesce(({previous}), ''), coalesce(({gap}), ''), coalesce(({twin}), ''))"
 
     def since(self) -> str:
         """The connection's request. If none was recorded, its setup, and else `e` itself."""
@@ -156,7 +162,8 @@ class _Bounds:
             {self._periods_with_none_beside(shifted("e.time", -_PERIOD - _SPILL), LATEST, 1)} ORDER BY p.time LIMIT 1"""
         incomplete = f"""SELECT {shifted("p.time", _PERIOD)}
             {self._incomplete_periods(shifted("e.time", -_PERIOD), LATEST)} ORDER BY p.time LIMIT 1"""
-        return [self._next_mark(), unanswered, gap, last_period, incomplete]
+        twin = f"SELECT {shifted('min(w.time)', -_SPILL)} {self.twins(LATEST)}"
+        return [self._next_mark(), unanswered, gap, last_period, incomplete, twin]
 
 
 def windows_query(marks: str, condition: str = "", *, stored: bool = False, ends: Sequence[str] = ()) -> str:
@@ -172,4 +179,5 @@ def windows_query(marks: str, condition: str = "", *, stored: bool = False, ends
         FROM {marks} AS e
         WHERE e.mark IN ('imsi', 'ongoing', 'owner') AND e.imsi IS NOT NULL AND +e.ue_context IS NOT NULL {condition}
         AND NOT EXISTS (SELECT 1 {bounds.of_context("m")} AND m.time = e.time AND +m.imsi <> e.imsi)
+        AND NOT EXISTS (SELECT 1 {bounds.twins("e.time")})
         GROUP BY {keys}{source}, e.time"""

@@ -161,6 +161,19 @@ def test_a_window_does_not_spill_over_the_end_of_an_incomplete_period(tmp_path):
     assert [owners_in(ask, node) for node in ("whole", "cut", "missing")] == [[(920, A)], [], []]
 
 
+@pytest.mark.parametrize(("label", "owners"), [(b"RNC02", [(5, A)]), (b"RNC01", [])])
+def test_two_rncs_in_one_source_never_share_a_subscriber(tmp_path, label, owners):
+    files = {
+        "x/p001200/A20260314.2345-0000_gpehfile:2.lnk": main_file(),
+        "x/p001400/A20260314.2345-0000_GPEH.lnk": identified(A) + message(at=5) + footer(),
+        "y/p001200/A20260314.2345-0000_gpehfile:2.lnk": main_file(label=label),
+        "y/p001400/A20260314.2345-0000_GPEH.lnk": message(at=6) + footer(),
+    }
+    ask = load(tmp_path, files)
+    assert (owners_in(ask), owners_in(ask, "RNC02")) == (owners, [])
+    assert ask("SELECT complete FROM gpeh_periods") == [(1,), (1,)]
+
+
 def test_event_457_is_what_the_definition_calls_it(tmp_path):
     events = identified(A, at=1), release(457, A, at=20), message(at=40), release(438, at=60)
     ask = load(tmp_path, period(0, *events), with_releases("INTERNAL_POSITION"))
