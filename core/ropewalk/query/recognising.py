@@ -29,7 +29,8 @@ def recognise(search: Search, typed: str, notes: list[str]) -> Identity | None:
                 notes.append(f"the check digit of {typed} is wrong, so make sure that it is typed correctly")
             return found
     tried = ", ".join(dict.fromkeys(LABELS[guess.kind] for guess in possible))
-    notes.insert(0, f"looked for {typed} as: {tried}" if tried else f"{typed} is no {', '.join(LABELS.values())}")
+    unknown = f"{typed} does not look like an IMSI, a phone number, an IMEI, an IP address or a MAC address"
+    notes.insert(0, f"looked for {typed} as: {tried}" if tried else unknown)
     for guess in possible:
         if "/" not in guess.text and (place := next(search.places(search.identity(*guess[:2]), own=False), None)):
             notes.append(f"{typed} is stored in {place}, but that column does not identify the row's subscriber")

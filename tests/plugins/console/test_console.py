@@ -161,7 +161,13 @@ def test_the_demo_stays_up_and_shows_a_subscriber(browser, tmp_path):
             assert len(browser.find_elements(By.CSS_SELECTOR, "tr.source .plot")) >= 5
             browser.find_element(By.LINK_TEXT, "Subscriber").click()
             wait_until(lambda: browser.find_elements(By.NAME, "imsi"))[0].send_keys("001010000000042\n")
+            shows(browser, "for the IMSI 001010000000042")
             shows(browser, "rrcConnectionRequest")
+            number = json.loads(get(f"{url}api/trace?imsi=001010000000042")[1])["entries"]
+            number = next(each["row"]["subscriber_msisdn"] for each in number if "subscriber_msisdn" in each["row"])
+            by_number = json.loads(get(f"{url}api/trace?imsi=%2B{number}")[1])
+            assert "was seen with IMSI 001010000000042" in by_number["notes"][1]
+            assert "gpeh_message" in {each["table"] for each in by_number["entries"]}
             browser.find_element(By.XPATH, "//button[contains(., 'rrcConnectionRequest')]").click()
             shows(browser, "establishmentCause")
             capture = get(browser.find_element(By.LINK_TEXT, "Download pcapng").get_attribute("href"))[1]
