@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ropewalk.api import Reader, RopewalkError, StoredColumn, quoted
+from ropewalk_sqlite.copies import TRACE_INDEXES, IndexedCopies, missing_indexes
 from ropewalk_sqlite.schema import checked_version
-
-TRACE_INDEXES = ("imsi+time", "ue_context+time")
 
 _TIMEOUT = 120
 _WORTH_AN_INDEX = 100_000
@@ -26,6 +25,7 @@ class SqliteReader(Reader):
             checked_version(self._db, path)
         except sqlite3.Error as error:
             raise RopewalkError(f"{path}: {error}") from None
+        self._copies = IndexedCopies(self._db)
         self._lists: set[str] = set()
         self._lists = {row["name"] for row in self.query("SELECT name FROM _ropewalk_columns WHERE family = 'json'")}
 
@@ -59,6 +59,7 @@ class SqliteReader(Reader):
         end = time.monotonic() + _TIMEOUT
         self._db.set_progress_handler(lambda: time.monotonic() > end, 100_000)
         try:
+            self._copies.prepare_for(sql)
             found = self._db.execute(sql, dict(parameters or {}))
             names = [each[0] for each in found.description]
             rows = [dict(zip(names, row, strict=True)) for row in found]
@@ -73,11 +74,8 @@ class SqliteReader(Reader):
         return self.query(f"SELECT * FROM {quoted(table)} ORDER BY _rowid_ DESC LIMIT :count", {"count": count})
 
     def advice(self) -> str | None:
-        leading = """SELECT info.name FROM pragma_index_list(:table) AS list, pragma_index_info(list.name) AS info
-                     WHERE seqno = 0"""
-        for table, columns in self.tables().items():
-            indexed = {row["name"] for row in self.query(leading, {"table": table})}
-            if {each.partition("+")[0] for each in TRACE_INDEXES}.intersection(columns) - indexed:
+        for table in self.tables():
+            if missing_indexes(self._db, table):
                 (row,) = self.query(f"SELECT max(_rowid_) AS rows FROM {quoted(table)}")
                 if (row["rows"] or 0) > _WORTH_AN_INDEX:
                     return f"this is much faster with `indexes: [{', '.join(TRACE_INDEXES)}]` on the sink"

@@ -24,9 +24,10 @@ from ropewalk.api import (
     set_aside,
     transaction,
 )
+from ropewalk_sqlite.copies import TRACE_INDEXES
 from ropewalk_sqlite.insert import Prepared, can_stage
 from ropewalk_sqlite.options import SqliteOptions
-from ropewalk_sqlite.reader import TRACE_INDEXES, SqliteReader
+from ropewalk_sqlite.reader import SqliteReader
 from ropewalk_sqlite.schema import Schema, checked_version
 
 _EXPIRE_EVERY = 60

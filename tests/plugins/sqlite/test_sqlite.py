@@ -200,3 +200,16 @@ def test_views_are_corrected_or_dropped_on_opening(path):
         "a_mine": 8,
         "b_total": 2,
     }
+
+
+def test_a_table_that_a_query_searches_often_is_indexed_for_the_reader_and_never_stale(path):
+    sink = opened(path)
+    sink.write([batch(time=["a"], ue_context=[1])], "1")
+    often = "SELECT " + " + ".join(["(SELECT count(*) FROM t WHERE ue_context = 1)"] * 8) + " AS n"
+    with closing(sink.reader()) as reader:
+        assert reader.query(often) == [{"n": 8}]
+        assert not [row for row in reader.query(f"EXPLAIN QUERY PLAN {often}") if "SCAN t" in row["detail"]]
+        sink.write([batch(time=["b"], ue_context=[1])], "2")
+        assert reader.query("SELECT count(*) AS n FROM t") == [{"n": 2}]
+        assert reader.query(often) == [{"n": 16}]
+    assert query(path, "SELECT name FROM pragma_index_list('t')") == []
