@@ -243,6 +243,8 @@ class Blob(Field):
     """Zero bytes follow the content up to a multiple of this."""
     sizes: Sequence[int] = ()
     """If given, any other count makes the record bad."""
+    zero_means: int = 0
+    """A count of 0 stands for this many bytes."""
 
     def columns(self) -> list[pa.Field]:
         return [column(self.name, self.kind.type, self.doc, **self.kind.notes, **self.notes)]
@@ -279,6 +281,8 @@ class Blob(Field):
             rest: Ints = np.maximum((cursor.end - cursor.at) >> 3, 0)
             return rest
         size: Ints = np.minimum(cursor.size.astype(np.uint64, copy=False), np.uint64(1 << 40)).view(np.int64)
+        if self.zero_means:
+            size = np.where(size == 0, self.zero_means, size)
         if self.sized:
             size = np.clip((cursor.end - cursor.at) >> 3, 0, size)
         if self.sizes:

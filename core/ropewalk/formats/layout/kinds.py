@@ -284,6 +284,25 @@ class IpAddress(Repetitive):
         return ipaddress.ip_address(value).packed if "." in value or ":" in value else bytes.fromhex(value)
 
 
+def _with_zone(matrix: Bytes) -> pa.Array:
+    address = (_ipv4_text if matrix.shape[1] == 8 else _ipv6_text)(np.ascontiguousarray(matrix[:, :-4]))
+    zone = np.ascontiguousarray(matrix[:, -4:]).view(">u4")[:, 0].astype(np.uint32)
+    return pc.binary_join_element_wise(address, pa.array(zone).cast(pa.string()), "%")
+
+
+class ZonedIpAddress(IpAddress):
+    """An address of 4 or 16 bytes, which a zone index of 4 bytes may follow (RFC 4001). That reads as `fe80::7%1`."""
+
+    def convert(self, raw: pa.Array) -> pa.Array:
+        return _by_size(raw, {4: _ipv4_text, 8: _with_zone, 16: _ipv6_text, 20: _with_zone})
+
+    def wire(self, value: Any) -> Any:
+        if not (isinstance(value, str) and "%" in value):
+            return super().wire(value)
+        address, _, zone = value.partition("%")
+        return super().wire(address) + int(zone).to_bytes(4)
+
+
 class Uuid(Kind):
     def read(self, raw: pa.Array) -> pa.Array:
         return _by_size(raw, {16: lambda matrix: _punctuated(matrix, b"xxxxxxxx-xxxx-xxxx-xxxx-xxxxxxxxxxxx")})
