@@ -200,7 +200,8 @@ class Exporter:
         flowing: float | None = None
         while session.acknowledged < session.total:
             changed, now = self._changed, self._clock.monotonic()
-            if session.acknowledged > known or (active and at == session.acknowledged):
+            # To start again on a new connection is no progress: only an acknowledgement is, or having none to wait for.
+            if session.acknowledged > known or (active and session.sent == session.acknowledged):
                 known, progressed, waited = session.acknowledged, now, now
             if now - progressed > patience:
                 return False

@@ -5,45 +5,16 @@ from functools import lru_cache
 import numpy as np
 
 from ropewalk.api import Bytes, Int, Ints, Layout, Pad, Population
+from ropewalk_ipdr.docsis import SAMIS_FIELDS
 from ropewalk_ipdr.layout import Quirks, layout_of
 from ropewalk_ipdr.messages import DATA_HEAD, DUPLICATE, HEADER, VERSION, Dialect, Id
 from ropewalk_ipdr.templates import Descriptor, Template
 
-_FIELDS = {
-    "CmtsHostName": 0x28,
-    "CmtsSysUpTime": 0x22,
-    "CmtsIpv4Addr": 0x322,
-    "CmtsIpv6Addr": 0x427,
-    "CmtsMdIfName": 0x28,
-    "CmtsMdIfIndex": 0x22,
-    "CmMacAddr": 0x723,
-    "CmIpv4Addr": 0x322,
-    "CmIpv6Addr": 0x427,
-    "CmIpv6LinkLocalAddr": 0x427,
-    "CmQosVersion": 0x21,
-    "CmRegStatusValue": 0x21,
-    "CmLastRegTime": 0x122,
-    "RecType": 0x21,
-    "RecCreationTime": 0x224,
-    "ServiceFlowChSet": 0x27,
-    "ServiceAppId": 0x22,
-    "ServiceDsMulticast": 0x29,
-    "ServiceIdentifier": 0x22,
-    "ServiceGateId": 0x22,
-    "ServiceClassName": 0x28,
-    "ServiceDirection": 0x21,
-    "ServiceOctetsPassed": 0x24,
-    "ServicePktsPassed": 0x24,
-    "ServiceSlaDropPkts": 0x22,
-    "ServiceSlaDelayPkts": 0x22,
-    "ServiceTimeCreated": 0x22,
-    "ServiceTimeActive": 0x22,
-}
 SAMIS = Template(
     1,
     "http://www.cablelabs.com/namespaces/DOCSIS/3.0/xsd/ipdr/DOCSIS-SAMIS-TYPE-1/DOCSIS-SAMIS-TYPE-1_3.5.1-A.1.xsd",
     "DOCSIS-SAMIS-TYPE-1",
-    tuple(Descriptor(name, type, id) for id, (name, type) in enumerate(_FIELDS.items(), 1)),
+    tuple(Descriptor(name, type, id) for id, (name, type) in enumerate(SAMIS_FIELDS.items(), 1)),
 )
 _MOBILE_FIELDS = {"IPDRCreationTime": 0x224, "imsi": 0x28, "apn": 0x28, "upOctets": 0x24, "downOctets": 0x24}
 MOBILE = Template(
@@ -53,6 +24,8 @@ MOBILE = Template(
     tuple(Descriptor(name, type, id) for id, (name, type) in enumerate(_MOBILE_FIELDS.items(), 1)),
 )
 _BLOCK = 4096
+UPTIME = 86400
+"""The seconds for which the CMTS has run when it makes its first record."""
 _CLASSES = np.array(["gold-down", "gold-up", "basic-down", "basic-up"], object)
 _CHANNELS = np.array([bytes(range(1, 17)), bytes([17, 18, 19, 20])], object)
 
@@ -63,19 +36,25 @@ def _ipv6(prefix: str, hosts: Ints) -> list[bytes]:
 
 
 class Traffic:
-    """One session's records. Each modem has a flow down and one up, and a record depends only on seed and number."""
+    """One session's records. Each modem has a flow down and one up, and a record depends only on seed and number.
+
+    So every session reads the same counters, as those of one CMTS do.
+    """
 
     def __init__(self, session: int, seed: int, start: float, modems: int, *, keep_all: bool = False) -> None:
         self._session, self._seed, self._start, self._modems = session, seed, int(start), modems
         self._block = lru_cache(None if keep_all else 16)(self._encode)
 
     def _values(self, numbers: Ints) -> dict[str, object]:
-        random = np.random.default_rng([self._seed, self._session, int(numbers[0])])
+        random = np.random.default_rng([self._seed, int(numbers[0])])
         modem, up, round = numbers // 2 % self._modems, numbers % 2, numbers // (2 * self._modems)
-        octets = random.lognormal(16 - 2 * up, 1.5).astype(np.int64) * (round + 1)
+        # A counter runs from its flow's creation. Each flow has its own pace, and no reading strays by a whole step.
+        paces = np.random.default_rng(self._seed).lognormal([16, 14], 1.5, (_BLOCK, 2)).astype(np.int64) + 1
+        pace, created = paces[modem % _BLOCK, up], 40 + modem * 7919 % 80000
+        octets = pace * ((UPTIME - created) // 900 + round) + random.integers(pace)
         return {
             "cmts_host_name": f"cmts-{self._seed}.example",
-            "cmts_sys_up_time": 8_640_000 + numbers // 100,
+            "cmts_sys_up_time": 100 * UPTIME + numbers // 100,
             "cmts_ipv4_addr": "192.0.2.1",
             "cmts_ipv6_addr": "2001:db8::1",
             "cmts_md_if_name": np.array([f"cable-mac {domain}" for domain in range(1, 9)], object)[modem % 8],
@@ -86,7 +65,7 @@ class Traffic:
             "cm_ipv6_link_local_addr": _ipv6("fe80", modem + 1),
             "cm_qos_version": 2,
             "cm_reg_status_value": 8,
-            "cm_last_reg_time": self._start - 86400 + modem * 7919 % 80000,
+            "cm_last_reg_time": self._start - UPTIME + created,
             "rec_type": 1,
             "rec_creation_time": 1000 * self._start + numbers // 10,
             "service_flow_ch_set": _CHANNELS[up],
@@ -95,9 +74,9 @@ class Traffic:
             "service_direction": 1 + up,
             "service_octets_passed": octets,
             "service_pkts_passed": octets // 900 + 1,
-            "service_sla_drop_pkts": random.poisson(0.3, len(numbers)),
-            "service_time_created": 4000 + modem * 7919 % 80000 * 100,
-            "service_time_active": 86400 - modem * 7919 % 80000 + 900 * round,
+            "service_sla_drop_pkts": octets // 50_000_000,
+            "service_time_created": 100 * created,
+            "service_time_active": UPTIME - created + numbers // 10_000,
         }
 
     def _mobile_values(self, numbers: Ints) -> dict[str, object]:

@@ -29,7 +29,7 @@ from ropewalk.api import (
 )
 from ropewalk_ipdr.exporter import VENDOR, Exporter, Session, incoming, log
 from ropewalk_ipdr.messages import HEADER, Dialect, Greeting, Id, name_of
-from ropewalk_ipdr.samis import MOBILE, SAMIS, Traffic
+from ropewalk_ipdr.samis import MOBILE, SAMIS, UPTIME, Traffic
 from ropewalk_ipdr.wire import Malformed, Reader
 
 
@@ -99,7 +99,7 @@ class IpdrSimulator(Simulator):
 
     def _export(self, network: Network, net: NetOptions) -> str:
         options, sessions = self.options, self.sessions()
-        boot_time = options.first_time(self.clock) - 86400
+        boot_time = options.first_time(self.clock) - UPTIME
         exporter = Exporter(network, sessions, options.dialect, options.window, int(options.ack_time), boot_time)
         total = sum(session.total for session in sessions)
         if options.out:
