@@ -379,14 +379,23 @@ def ipdr_collector(data):
         said = said[size:]
 
 
-def documents():
-    out = written("seed.xdr", b"")
+def documents(name="seed.xdr"):
+    out = written(name, b"")
     out.unlink()
     subprocess.run([*COMMAND, "decode", "ipdr", "--to", "ipdr-document", "--out", str(out)], input=ipdr(), check=True)
     return [out.read_bytes()]
 
 
+NESTED_XML = """<?xml version="1.0" encoding="{}"?><!DOCTYPE d SYSTEM "d"><IPDRDoc docId="d"><!-- c -->
+<IPDR xsi:type="a:T"><s><a>1</a><a xsi:nil="true"/></s><s/><b>&amp;<![CDATA[é]]></b></IPDR><IPDR/><x/></IPDRDoc>"""
+
+
+def xml_documents():
+    return [*documents("seed.xml"), *(NESTED_XML.format(each).encode(each) for each in ("utf-16", "latin-1"))]
+
+
 target("ipdr-file", documents)(ipdr_stream)
+target("ipdr-xml-document", xml_documents)(ipdr_stream)
 
 
 @target("ipdr-discovery", lambda: [bytes(8) + b"IPDR", version_response(bytes(8) + b"IPDR", 4737)])

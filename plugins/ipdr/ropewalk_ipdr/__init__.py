@@ -1,4 +1,4 @@
-"""IPDR/SP 2.0 and 2.1 streams, and IPDR/XDR files."""
+"""IPDR/SP 2.0 and 2.1 streams, and IPDR documents in XDR or XML."""
 
 from ropewalk.api import Format, Simulator, Sink, Source, hookimpl
 from ropewalk_ipdr.decode import IpdrFormat

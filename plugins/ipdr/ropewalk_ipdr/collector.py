@@ -4,11 +4,11 @@ import logging
 import struct
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
 from ropewalk.api import Endpoint, Origin, Piece
 from ropewalk_ipdr import messages
+from ropewalk_ipdr.choices import changed_templates, sessions_named, unmatched_fields
 from ropewalk_ipdr.messages import (
     Capability,
     Dialect,
@@ -50,24 +50,29 @@ class Mark(NamedTuple):
     sequence: int
 
 
-def _plain(name: str) -> str:
-    return name.replace("_", "").replace("-", "").lower()
-
-
 class Collector(StreamFramer):
     def __init__(
         self, origin: Origin, format: IpdrOptions, options: CollectorOptions, exporter: str, log: logging.Logger
     ) -> None:
         super().__init__(origin, format, exporter, options.remember)
         self.outbox = bytearray()
-        self.asks_sessions = True
+        self.asks_sessions = self.asks_again = True
         self.query_refused = False
-        """The exporter has answered GET_SESSIONS with an error."""
+        """The exporter has answered the first GET_SESSIONS with an error."""
+        self.repeat_refused = False
+        """It has answered the first, but a later one with an error."""
         self._options = options
         self._log = log
         self._clock = origin.clock
         self._offered = Capability.MULTISESSION | (Capability.TEMPLATE_NEGOTIATION if options.fields else 0)
-        self._negotiates = self._held = False
+        self._negotiates = self._held = self._asked_again = False
+        self._early_negotiation = False
+        """Version 2.0 negotiates once, before the first flow, and that is not over yet."""
+        self._has_all_named = False
+        """The option `sessions` is set, and the last list had a session for each of its words."""
+        self._state = ""
+        self._warned: set[str] = set()
+        self._listed_ids: set[int] | None = None
         self._flows: list[int] = []
         """The sessions that we want, once the queries are over."""
         self._chosen: list[int] = []
@@ -165,6 +170,14 @@ class Collector(StreamFramer):
     def took(self, session: Session, config: int, sequence: int) -> None:
         self._marks[session.id] = Mark(session.era, config, sequence)
 
+    def reused(self, session: Session) -> None:
+        if not self._ids_by_content:
+            self._warn_once(
+                "reuse",
+                f"the exporter has used document id {session.document_id} again, for new records. They are stored."
+                " If several collectors share a database, set `record_ids: content` on each, or it can drop some",
+            )
+
     def violated(self, violation: Violation, session: Session | None) -> None:
         if session and self.greeting and self.dialect == "2.1" and not self.closed:
             session.fault = str(violation)
@@ -174,6 +187,8 @@ class Collector(StreamFramer):
             self._fail(violation.code, str(violation))
 
     def heard(self, id: int, session: int, content: Any) -> None:
+        if isinstance(content, TemplateSet):
+            self._check_fields_soon()
         if id in _GREETINGS:
             self._greeted(id, content)
         elif id == Id.GET_SESSIONS_RESPONSE:
@@ -193,6 +208,7 @@ class Collector(StreamFramer):
             self._log.warning("%s reports error %#x in session %d: %s", self.exporter, code, session, text)
             if not self.is_session_only(code):
                 self.query_refused = ("sessions", 0) in self._timers and code in _REFUSALS
+                self.repeat_refused = self._asked_again and code in _REFUSALS
                 self.closed = f"the exporter reported an error: {text}"
             elif not self._fire("answer", session):
                 self._retry_later(session)
@@ -223,9 +239,11 @@ class Collector(StreamFramer):
         return timer is not None
 
     def _retry_later(self, session: int) -> None:
-        """Starts the flow again. If that does not start a refused session anew, a new connection has to."""
+        """Starts a flow of ours again. If that does not start a refused session anew, a new connection has to."""
 
         def retry() -> None:
+            if session not in self._flows:
+                return
             if self.session(session).fault:
                 self._send(messages.stop(Id.FLOW_STOP, session, FlowStop.PROCESS_ERROR, "to start again"))
                 self._after(self._options.session_retry, "retry", session, give_up)
@@ -246,44 +264,63 @@ class Collector(StreamFramer):
     def _greeted(self, id: int, greeting: Greeting) -> None:
         agreed = greeting.capabilities & self._offered
         self._negotiates = bool(agreed & Capability.TEMPLATE_NEGOTIATION)
-        self.origin.stats.state = f"{greeting.vendor or 'IPDR/SP'} ({self.dialect})"
+        self._early_negotiation = self._negotiates and self.dialect == "2.0"
+        self.origin.stats.state = self._state = f"{greeting.vendor or 'IPDR/SP'} ({self.dialect})"
         if id == Id.CONNECT:
             self._send(self._own_greeting(agreed).response())
         if self.asks_sessions:
             self._request(Id.GET_SESSIONS)
-            self._after(self._options.query_timeout, "sessions", 0, lambda: self._choose([]))
+            self._after(self._options.query_timeout, "sessions", 0, self._guess)
         else:
-            self._choose([])
+            self._guess()
+
+    def _guess(self) -> None:
+        """With no list to go by, the sessions that are given by id are started, or else session 0."""
+        self._choose([id for word in self._options.sessions for id in sessions_named(word, [])] or [0])
 
     def _listed(self, listed: list[SessionBlock]) -> None:
-        if self._timers.pop(("sessions", 0), None):
-            self._choose(listed)
-            return
-        # The list has come after all, so a session that was only a guess is not started again.
-        self._chosen = self._wanted(listed)
-        self._flows = [id for id in self._flows if id in self._chosen or id in self.sessions]
-        for id in () if self._queue else self._chosen:
-            self._start_flow(id)
+        self._timers.pop(("sessions", 0), None)
+        ids, before = {each.id for each in listed}, self._listed_ids
+        self._listed_ids, self._asked_again = ids, False
+        wanted = self._wanted(listed)
+        # A flow that has just entered or left the list is forgotten unless it runs, so that it can be started anew.
+        # So is a guess that came to nothing.
+        moved = ids ^ before if before is not None else set(self._flows) - set(wanted) - self.sessions.keys()
+        self._flows = [
+            id for id in self._flows if id not in moved or (id in self.sessions and self.sessions[id].active)
+        ]
+        self._choose(wanted)
+        if self.asks_again:
+            self._after(self._options.session_retry, "list", 0, self._ask_again)
+
+    def _ask_again(self) -> None:
+        """A connection can last for months, and a session may be set up on the exporter at any time."""
+        running = {id for id, session in self.sessions.items() if session.active}
+        if not (self._has_all_named and running.issuperset(self._chosen)):
+            self._asked_again = True
+            self._request(Id.GET_SESSIONS)
+        self._after(self._options.session_retry, "list", 0, self._ask_again)
 
     def _wanted(self, listed: list[SessionBlock]) -> list[int]:
-        if not self._options.sessions:
-            return list(dict.fromkeys(each.id for each in listed)) or [0]
-        ids = []
+        ids = [] if self._options.sessions else [each.id for each in listed]
+        names = ", ".join(f"{each.id} ({each.name})" for each in listed) or "none"
+        self._has_all_named = bool(self._options.sessions)
         for word in self._options.sessions:
-            found = [each.id for each in listed if each.name.casefold() == word.casefold()]
-            if not found and word.isdecimal() and int(word) < 256:
-                found = [int(word)]
-            if not found and listed:
-                names = ", ".join(f"{each.id} ({each.name})" for each in listed)
-                self._log.warning("%s has no session %s; it has: %s", self.exporter, word, names)
-            ids += found
-        return list(dict.fromkeys(ids)) or ([] if listed else [0])
+            ids += (found := sessions_named(word, listed))
+            if not found:
+                self._has_all_named = False
+                self._warn_once(f"session {word}", f"the exporter has no session {word}; it has: {names}")
+        if not listed:
+            self._warn_once("no sessions", "the exporter lists no session for this collector")
+        self.origin.stats.state = self._state + ", no session to start" * (not ids and not self._flows)
+        return ids
 
-    def _choose(self, listed: list[SessionBlock]) -> None:
-        self._chosen = self._wanted(listed)
-        early = self._negotiates and self.dialect == "2.0"
-        self._queue = list(self._chosen) if early or self._options.ask_templates else []
-        self._ask_next()
+    def _choose(self, ids: list[int]) -> None:
+        self._chosen = list(dict.fromkeys(ids))
+        if not self._queue:
+            if self._early_negotiation or self._options.ask_templates:
+                self._queue = [id for id in self._chosen if id not in self._flows]
+            self._ask_next()
 
     def _ask_next(self) -> None:
         """Asks for one session's templates after the other, and then starts the flows."""
@@ -291,7 +328,8 @@ class Collector(StreamFramer):
             self._request(Id.GET_TEMPLATES, self._queue[0])
             self._after(self._options.query_timeout, "answer", self._queue[0], self._asked)
             return
-        if self._negotiates and self.dialect == "2.0":
+        if self._early_negotiation:
+            self._early_negotiation = False
             self._send(message(Id.FINISH_NEGOTIATION))
         for id in self._chosen:
             self._start_flow(id)
@@ -309,7 +347,7 @@ class Collector(StreamFramer):
             self._send(message(Id.FLOW_START, id))
 
     def _templates_told(self, session: int, told: TemplateSet) -> None:
-        if self._queue[:1] == [session] and not (self.dialect == "2.0" and self._propose(session, told, self._asked)):
+        if self._queue[:1] == [session] and not (self._early_negotiation and self._propose(session, told, self._asked)):
             self._fire("answer", session)
 
     def _templates_offered(self, session: int, offered: TemplateSet) -> None:
@@ -340,14 +378,25 @@ class Collector(StreamFramer):
         return bool(changes)
 
     def _changes(self, offered: TemplateSet) -> list[Template]:
-        changes = []
-        for template in offered.templates:
-            pattern = next(
-                (key for key in self._options.fields if fnmatchcase(_plain(template.title), _plain(key))), ""
-            )
-            plain = set(map(_plain, self._options.fields.get(pattern, ())))
-            fields = tuple(each._replace(enabled=_plain(each.local_name) in plain) for each in template.fields)
-            # A list for all types must not turn off a whole type that it knows nothing of.
-            if pattern and fields != template.fields and (pattern != "*" or any(each.enabled for each in fields)):
-                changes.append(template._replace(fields=fields))
-        return changes
+        return list(changed_templates(offered.templates, self._options.fields))
+
+    def _check_fields_soon(self) -> None:
+        """A name in `fields` may be meant for another session, so the check waits a little for all their templates."""
+        if self._options.fields and ("fields", 0) not in self._timers:
+            self._after(self._options.query_timeout, "fields", 0, self._check_fields)
+        if all(id in self.sessions and self.sessions[id].configs for id in self._chosen):
+            self._fire("fields", 0)
+
+    def _check_fields(self) -> None:
+        sets = [each for session in self.sessions.values() for each in session.configs.values()]
+        templates = [template for each in sets for template in each.values()]
+        for name, text in unmatched_fields(templates, self._options.fields) if templates else ():
+            if self._warn_once(f"field {name}", text):
+                self.origin.stats.count("unmatched_fields")
+
+    def _warn_once(self, subject: str, text: str) -> bool:
+        if subject in self._warned:
+            return False
+        self._warned.add(subject)
+        self._log.warning("%s: %s", self.exporter, text)
+        return True

@@ -1,4 +1,4 @@
-"""Tells what some bytes are: an exporter's stream, a collector's, or an IPDR/XDR file."""
+"""Tells what some bytes are: an exporter's stream, a collector's, or a document in XDR or XML."""
 
 from collections.abc import Iterator
 
@@ -7,6 +7,7 @@ from ropewalk_ipdr.messages import HEADER, VERSION, Id
 from ropewalk_ipdr.options import IpdrOptions
 from ropewalk_ipdr.stream import StreamFramer
 from ropewalk_ipdr.xdr import VERSIONS, XdrFramer
+from ropewalk_ipdr.xmlframe import XmlFramer, looks_like_xml
 
 
 class IpdrFramer(Framer):
@@ -26,9 +27,12 @@ class IpdrFramer(Framer):
                 self._inner = StreamFramer(self.origin, self._options, self.origin.name)
             elif int.from_bytes(self.buffer[:4]) in VERSIONS:
                 self._inner = XdrFramer(self.origin, self._options.exporter or name)
+            elif looks_like_xml(self.buffer):
+                self._inner = XmlFramer(self.origin, self._options.exporter or name)
             else:
-                seems = "XML, which is not read" if self.buffer.lstrip(b"\xef\xbb\xbf \r\n")[:1] == b"<" else "neither"
-                raise Corrupt(f"expected an IPDR/SP stream or an IPDR/XDR file of version 3 or 4, and this is {seems}")
+                raise Corrupt(
+                    "expected an IPDR/SP stream or an IPDR document (XML, or XDR version 3 or 4), and this is neither"
+                )
         inner = self._inner
         inner.buffer, inner.offset = self.buffer, self.offset
         try:

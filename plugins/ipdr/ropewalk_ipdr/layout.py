@@ -25,7 +25,7 @@ from ropewalk.api import (
     kinds,
 )
 from ropewalk_ipdr.tables import DOCUMENT_ID, EXPORTER, SESSION_ID
-from ropewalk_ipdr.templates import ARRAY, STRUCTURE, Descriptor, Template
+from ropewalk_ipdr.templates import ARRAY, CREATION_TIMES, STRUCTURE, Descriptor, Template
 
 IPV6, USEC_AS_OPAQUE = 0x427, 0x627
 UNSIGNED_INT, UNSIGNED_BYTE, UNSIGNED_SHORT = 0x22, 0x2B, 0x2D
@@ -51,14 +51,13 @@ _DERIVED: dict[int, Field] = {
     0x224: Int("", 64, kinds.Time("ms", unsigned=True)),
     0x322: Int("", 32, kinds.Ipv4(), notes=_ADDRESS),
     0x323: Int("", 32, kinds.Ipv4(), notes=_ADDRESS),
-    0x427: Blob("", kinds.IpAddress(), prefix=32, sizes=(0, 16), notes=_ADDRESS),
+    0x427: Blob("", kinds.ZonedIpAddress(), prefix=32, notes=_ADDRESS),
     0x527: Blob("", kinds.Uuid(), prefix=32),
     0x623: Int("", 64, kinds.Time("us"), signed=True),
     0x627: Int("", 64, kinds.Time("us"), signed=True),
     0x723: Int("", 64, kinds.Mac(), notes={"identity": "mac"}),
-    0x827: Blob("", kinds.IpAddress(), prefix=32, notes=_ADDRESS),
+    0x827: Blob("", kinds.ZonedIpAddress(), prefix=32, notes=_ADDRESS),
 }
-_TIME_FIELDS = ("reccreationtime", "ipdrcreationtime")
 _OWN_COLUMNS = [
     EXPORTER,
     SESSION_ID,
@@ -70,8 +69,8 @@ _OWN_COLUMNS = [
 class Quirks(NamedTuple):
     """One reading of the types on which exporters disagree."""
 
-    ipv6: Literal["prefixed", "bare", "after_length"] = "prefixed"
-    """`after_length`: 16 bytes follow whatever the length says."""
+    ipv6: Literal["prefixed", "bare", "after_length", "zero_length"] = "prefixed"
+    """`after_length`: 16 bytes follow whatever the length says. `zero_length`: they follow a length of 0."""
     usec_prefixed: bool = False
     wide: bool = False
     """unsignedByte and unsignedShort take four bytes."""
@@ -104,7 +103,7 @@ def _value(descriptor: Descriptor, name: str, quirks: Quirks) -> Field:
     field = replace(field, name=name, doc=descriptor.name, notes=notes)
     if type == IPV6 and quirks.ipv6 != "prefixed":
         assert isinstance(field, Blob)
-        field = replace(field, bits=128, prefix=0)
+        field = replace(field, zero_means=16) if quirks.ipv6 == "zero_length" else replace(field, bits=128, prefix=0)
     if (type == IPV6 and quirks.ipv6 == "after_length") or (type == USEC_AS_OPAQUE and quirks.usec_prefixed):
         return Group("", [Pad(bits=32), field])
     return replace(field, pad_to=quirks.pad_to) if isinstance(field, Blob) else field
@@ -140,7 +139,16 @@ def layout_of(template: Template, quirks: Quirks) -> Layout:
 
 def time_column(layout: Layout) -> pa.Field | None:
     times = {each.name.replace("_", ""): each for each in layout.columns if pa.types.is_timestamp(each.type)}
-    return next((times[name] for name in _TIME_FIELDS if name in times), None)
+    return next((times[name] for name in CREATION_TIMES if name in times), None)
+
+
+@lru_cache(1024)
+def is_dated(template: Template) -> bool:
+    """Whether its records hold the time when they were made."""
+    try:
+        return time_column(layout_of(template, Quirks())) is not None
+    except UnknownType:
+        return False
 
 
 @lru_cache(1024)

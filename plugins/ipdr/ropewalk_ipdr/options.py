@@ -12,8 +12,12 @@ from ropewalk_ipdr.messages import Dialect
 class IpdrOptions(Options):
     dialect: Dialect | None = None
     """The wire format of streams; 2.1 stands for the later ones too. Default: told from the exporter's greeting."""
-    ipv6: Literal["auto", "prefixed", "bare"] = "auto"
-    """Whether a stream's IPv6 addresses have a length before them. With auto, the reading that fits the record."""
+    ipv6: Literal["auto", "prefixed", "bare", "zero_length"] = "auto"
+    """How a stream's IPv6 addresses are sent: after their length (prefixed), as 16 bytes with no length (bare), or as
+    16 bytes after a length of 0 (zero_length). With auto, each record gets the reading that fits it."""
+    record_ids: Literal["auto", "content"] = "auto"
+    """With content, the `record_id` of every streamed record includes a digest of the record. Set it on all collectors
+    that share a database, if an exporter uses a document id other than zero more than once."""
     exporter: str | None = None
     """The exporter's name in rows and record ids. Default: its address, or a recording's file name.
     Set it only where there is one exporter."""
@@ -45,7 +49,7 @@ class CollectorOptions(NetOptions):
     query_timeout: Period = 5
     """How long to wait for the answer to a query or to a proposal of fields."""
     session_retry: Period = 30
-    """After an error in one session, when to start its flow again."""
+    """How often to ask for the list of sessions, and how long after an error in one session to start it again."""
     remember: Period = 30 * 86400
     """How long the sequence numbers of an idle document are kept, to know resent records."""
 

@@ -51,6 +51,8 @@ class Session:
     """Why its DATA is refused until it starts again."""
     era: int = 0
     """Changes whenever the numbers may have started again."""
+    resending: bool = False
+    """Since SESSION_START, a record has proved to be a resend, and none to be of another document."""
     size: int = 0
     """Of all its templates."""
 

@@ -118,6 +118,7 @@ class IpdrSource(Source):
         context, options = self.context, self.options
         self._boot_time = context.clock.time()
         self._refusing_queries: set[str] = set()
+        self._refusing_repeats: set[str] = set()
         if options.listen:
             port = context.listen(options.listen, options, self._collect).address.port
             if options.discovery_listen:
@@ -144,6 +145,7 @@ class IpdrSource(Source):
         origin = context.origin(connection, self.options.max_frame)
         collector = Collector(origin, context.formats["ipdr"].options, self.options, host, context.log)
         collector.asks_sessions = host not in self._refusing_queries
+        collector.asks_again = host not in self._refusing_repeats
         if dialects:
             collector.dial(dialects[0], connection.local)
         _Link(context, connection, collector).run()
@@ -154,3 +156,7 @@ class IpdrSource(Source):
         if collector.query_refused and len(self._refusing_queries) < _MAX_REMEMBERED:
             context.log.warning("%s refuses GET_SESSIONS; its next connection goes without", host)
             self._refusing_queries.add(host)
+        self._refusing_repeats.discard(host)
+        if collector.repeat_refused and len(self._refusing_repeats) < _MAX_REMEMBERED:
+            context.log.warning("%s refuses a second GET_SESSIONS; its next connection asks only once", host)
+            self._refusing_repeats.add(host)

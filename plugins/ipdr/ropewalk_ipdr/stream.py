@@ -1,15 +1,18 @@
 """Follows an exporter's messages: templates, sessions, and DATA without its duplicates. It never answers."""
 
+import struct
+import zlib
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
-from ropewalk.api import Corrupt, Framer, Origin, Piece, Table, fingerprint
+from ropewalk.api import Corrupt, Framer, Origin, Piece, Table
 from ropewalk_ipdr import tables
+from ropewalk_ipdr.identity import id_context
+from ropewalk_ipdr.layout import is_dated
 from ropewalk_ipdr.messages import (
     DATA_HEAD,
     HEADER,
@@ -25,7 +28,7 @@ from ropewalk_ipdr.messages import (
     name_of,
 )
 from ropewalk_ipdr.options import IpdrOptions
-from ropewalk_ipdr.sequences import Progress
+from ropewalk_ipdr.resends import Sieve, Verdict
 from ropewalk_ipdr.sessions import MAX_CONNECTION_BYTES, MAX_SESSION_BYTES, Config, Session
 from ropewalk_ipdr.templates import Template, with_tables
 from ropewalk_ipdr.wire import Malformed, Reader
@@ -34,6 +37,9 @@ _MAX_REPEATED = 32 << 20
 """Bytes of templates in the pieces of one read. Each piece has its own, and a few bytes of DATA can start one."""
 _TEMPLATE_MESSAGES = (Id.TEMPLATE_DATA, Id.MODIFY_TEMPLATE_RESPONSE, Id.GET_TEMPLATES_RESPONSE)
 _IDS = set(Id)
+_Key = tuple[int | None, ...]
+_DATA_START = {dialect: struct.Struct(f">3sxI{head.size - 9}sxQI") for dialect, head in DATA_HEAD.items()}
+"""A DATA message up to its record: version, id and session; size; template and configuration; number; length."""
 
 
 class Violation(Exception):
@@ -54,6 +60,12 @@ class _Run:
     first: int
     at: int
     sizes: list[int] = field(default_factory=list)
+    checksums: list[int] = field(default_factory=list)
+
+    def parts(self, ranges: Sequence[tuple[int, int]]) -> list[tuple[int, list[int]]]:
+        """Where the records with these numbers lie in the buffer, and their sizes."""
+        places = [(low - self.first, high - self.first + 1) for low, high in ranges]
+        return [(self.at + sum(self.sizes[:start]), self.sizes[start:end]) for start, end in places]
 
 
 class StreamFramer(Framer):
@@ -67,6 +79,7 @@ class StreamFramer(Framer):
         self.closed: str | None = None
         """Why nothing further is read."""
         self._remember = remember
+        self._ids_by_content = options.record_ids == "content"
         self._pieces: list[Piece] = []
         self._unsaved: set[int] = set()
         """The sessions whose templates have come in this read."""
@@ -83,6 +96,9 @@ class StreamFramer(Framer):
     def took(self, session: Session, config: int, sequence: int) -> None:
         """All DATA up to this one is in the pieces, or in earlier ones."""
 
+    def reused(self, session: Session) -> None:
+        """The exporter has begun another document under an id, other than zero, that it had used before."""
+
     def violated(self, violation: Violation, session: Session | None) -> None:
         """The message is kept as a reject. `session` is given if the fault concerns no other."""
 
@@ -91,9 +107,7 @@ class StreamFramer(Framer):
     def split(self, final: bool) -> Iterator[Piece]:
         buffer, at, fault = self.buffer, 0, None
         runs: list[_Run] = []
-        sizes: list[int] = []
-        key, following, self._repeated = None, -1, 0
-        head = DATA_HEAD[self.dialect]
+        self._repeated = 0
         largest, last = self.origin.max_frame, len(buffer) - HEADER.size
         while at <= last and not self.closed:
             version, id, session, _, size = HEADER.unpack_from(buffer, at)
@@ -103,21 +117,14 @@ class StreamFramer(Framer):
                 break
             if at + size > len(buffer):
                 break
-            if id == 0x20 and size >= 12 + head.size:
-                template, config, _, sequence = head.unpack_from(buffer, at + 8)
-                if sequence != following or key != (session, config, template):
-                    key, sizes = (session, config, template), []
-                    runs.append(_Run(session, config, template, sequence, at, sizes))
-                sizes.append(size)
-                following = sequence + 1
-            else:
-                key = None
-                if id != Id.KEEP_ALIVE:
-                    self._take_data(runs)
-                    runs = []
-                if not self.closed:
-                    self._take_control(id, session, at, size)
-                head = DATA_HEAD[self.dialect]
+            if id == Id.DATA and size >= _DATA_START[self.dialect].size:
+                at = self._gather(at, runs)
+                continue
+            if id != Id.KEEP_ALIVE:
+                self._take_data(runs)
+                runs = []
+            if not self.closed:
+                self._take_control(id, session, at, size)
             at += size
         self._take_data(runs)
         self.take(at)
@@ -127,6 +134,31 @@ class StreamFramer(Framer):
         yield from self.take_pieces()
         if fault:
             raise Corrupt(fault)
+
+    def _gather(self, at: int, runs: list[_Run]) -> int:
+        """Adds the run that starts with the whole DATA message at `at`, and returns where it ends.
+
+        This loop is all the work that is done for each record.
+        """
+        buffer, start, crc32 = self.buffer, _DATA_START[self.dialect], zlib.crc32
+        template, config, _, following = DATA_HEAD[self.dialect].unpack_from(buffer, at + HEADER.size)
+        runs.append(run := _Run(buffer[at + 2], config, template, following, at))
+        sizes, checksums, unpack = run.sizes, run.checksums, start.unpack_from
+        smallest, largest, available = start.size, self.origin.max_frame, len(buffer)
+        own_header, _, own_template, _, _ = unpack(buffer, at)
+        last, skip = available - smallest, smallest - 4
+        while at <= last:
+            header, size, template, sequence, length = unpack(buffer, at)
+            end = at + size
+            if sequence != following or header != own_header or template != own_template:
+                break
+            if size < smallest or size > largest or end > available:
+                break
+            # The checksum leaves out the flags and any stray bytes after the record, since a resend may change those.
+            checksums.append(crc32(buffer[at + skip : end if smallest + length >= size else at + smallest + length]))
+            sizes.append(size)
+            at, following = end, following + 1
+        return at
 
     def take_pieces(self) -> list[Piece]:
         pieces, self._pieces = self._pieces, []
@@ -229,25 +261,19 @@ class StreamFramer(Framer):
             )
         return announced
 
-    def _progress(self, session: Session) -> Progress:
-        # Read anew each time, since an exporter's old and new connection can both be at work on one document.
-        return Progress.restore(self.origin.memory.get(session.document))
-
-    def _save(self, session: Session, progress: Progress) -> None:
-        self.origin.memory.put(session.document, progress.stored(), keep=self._remember)
-
     def _start(self, session: Session, start: SessionStart) -> SessionStart:
         identity = start.document.hex() if any(start.document) else f"boot {start.boot_time}"
         document = f"document {self.exporter} {session.id} {identity}"
-        session.era += document != session.document or not any(start.document)
+        same_boot = session.start is not None and session.start.boot_time == start.boot_time
+        session.era += not (document == session.document and any(start.document) and same_boot and start.first_sequence)
         session.start, session.document, session.active, session.fault = start, document, True, None
-        if start.dropped and list((progress := self._progress(session)).dropped) != [
-            start.first_sequence,
-            start.dropped,
-        ]:
-            self.origin.stats.count("dropped_by_sender", start.dropped)
-            progress.dropped = [start.first_sequence, start.dropped]
-            self._save(session, progress)
+        session.resending = False
+        if start.dropped:
+            sieve, stated = Sieve(self.origin, self.exporter, session), [start.first_sequence, start.dropped]
+            if list(sieve.progress.dropped) != stated:
+                self.origin.stats.count("dropped_by_sender", start.dropped)
+                sieve.progress.dropped = stated
+                sieve.save(self._remember)
         self._note_session(
             session,
             event="start",
@@ -289,9 +315,11 @@ class StreamFramer(Framer):
         return template
 
     def _take_data(self, runs: list[_Run]) -> None:
-        progresses: dict[int, Progress] = {}
-        kept: dict[tuple[int, ...], list[tuple[int, list[int]]]] = defaultdict(list)
-        contexts: dict[tuple[int, ...], dict[str, Any]] = {}
+        sieves: dict[int, Sieve] = {}
+        dated_by: dict[_Key, bool] = {}
+        key: _Key
+        kept: dict[_Key, list[tuple[int, list[int]]]] = defaultdict(list)
+        contexts: dict[_Key, dict[str, Any]] = {}
         refused: dict[str, list[tuple[int, list[int]]]] = defaultdict(list)
         for run in runs:
             session = self.session(run.session)
@@ -302,12 +330,18 @@ class StreamFramer(Framer):
                 if not session.fault:
                     self.violated(violation, session)
                 continue
-            if session.id not in progresses:
-                progresses[session.id] = self._progress(session)
-            progress = progresses[session.id]
-            fresh = self._fresh_parts(session, progress, run)
-            key = (run.session, run.config, run.template, progress.edition)
-            kept[key] += fresh
+            if session.id not in sieves:
+                sieves[session.id] = Sieve(self.origin, self.exporter, session)
+            sieve, dated = sieves[session.id], dated_by.get(key := (run.session, run.config, run.template))
+            if dated is None:
+                dated = dated_by[key] = is_dated(template)
+            verdict = sieve.sift(run.first, run.checksums, dated=dated)
+            self._report(session, run, verdict)
+            # A recording has one reader, whose count of editions is enough to keep its records apart.
+            by_content = self._ids_by_content or (self.origin.live and sieve.id_is_reused)
+            edition = None if by_content and dated and not verdict.repeats else sieve.progress.edition
+            key = (*key, edition, by_content)
+            kept[key] += run.parts(verdict.new)
             if key not in contexts:
                 self._repeated += template.size
                 contexts[key] = {
@@ -316,23 +350,23 @@ class StreamFramer(Framer):
                     "exporter": self.exporter,
                     "session": session.id,
                     "document": session.document_id,
-                    "identity": fingerprint(f"{session.document} {progress.edition}", 20),
+                    **id_context(session.document, edition, by_content=by_content),
                 }
             self.took(session, run.config, run.first + len(run.sizes) - 1)
-        for id, progress in progresses.items():
-            self._save(self.sessions[id], progress)
+        for sieve in sieves.values():
+            sieve.save(self._remember)
         self._pieces += [self._joined(parts, context=contexts[key]) for key, parts in kept.items() if parts]
         self._pieces += [self._joined(parts, reject=reason) for reason, parts in refused.items()]
 
-    def _fresh_parts(self, session: Session, progress: Progress, run: _Run) -> list[tuple[int, list[int]]]:
-        """Where the run's new records lie in the buffer, and their sizes."""
+    def _report(self, session: Session, run: _Run, verdict: Verdict) -> None:
         assert session.start
-        if not any(session.start.document):
-            skip, ends = HEADER.size + DATA_HEAD[self.dialect].size, accumulate(run.sizes, initial=run.at)
-            progress.check(run.first, [self.buffer[start + skip : end] for start, end in pairwise(ends)])
-        highest = progress.taken.highest
-        expected = session.start.first_sequence if highest is None else highest + 1
-        if run.first > expected:
+        self.origin.stats.count("duplicates", len(run.sizes) - sum(high - low + 1 for low, high in verdict.new))
+        if verdict.renewed:
+            session.era += 1
+            self.origin.stats.count("reused_document_ids")
+            if any(session.start.document):
+                self.reused(session)
+        if (expected := verdict.expected) is not None:
             self.origin.stats.count("missing_records", run.first - expected)
             self.origin.stats.count("gaps")
             self.note(
@@ -344,12 +378,6 @@ class StreamFramer(Framer):
                 missing=run.first - expected,
                 announced=run.first <= session.start.first_sequence,
             )
-        fresh = progress.taken.add(run.first, run.first + len(run.sizes) - 1)
-        parts = [
-            (run.at + sum(run.sizes[: a - run.first]), run.sizes[a - run.first : b - run.first + 1]) for a, b in fresh
-        ]
-        self.origin.stats.count("duplicates", len(run.sizes) - sum(len(sizes) for _, sizes in parts))
-        return parts
 
     def _joined(self, parts: list[tuple[int, list[int]]], **rest: Any) -> Piece:
         data = b"".join(self.buffer[at : at + sum(sizes)] for at, sizes in parts)

@@ -77,7 +77,7 @@ DOCUMENT = Table(
     [
         EXPORTER,
         DOCUMENT_ID,
-        column("version", pa.uint8(), "3 or 4"),
+        column("version", pa.uint8(), "Of XDR: 3 or 4"),
         column("recorder", pa.string(), "What wrote the file"),
         column("namespace", pa.string(), "The default namespace"),
         column("service_definitions", pa.list_(pa.string()), "Their URIs"),
@@ -85,8 +85,9 @@ DOCUMENT = Table(
         column("end_time", TIME, "From the end; null if the file has none"),
         column("stated_records", pa.int32(), "The count in the end; null if it is not known"),
         column("records", pa.int64(), "The count that was found"),
+        column("encoding", CODED, "xdr or xml"),
     ],
-    "Each IPDR/XDR file",
+    "Each IPDR document that was read from a file",
 )
 
 TABLES = (SESSION, GAP, ERROR, TEMPLATE, DOCUMENT)

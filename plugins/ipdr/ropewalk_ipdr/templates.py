@@ -15,6 +15,9 @@ _OVERHEAD = 16
 ARRAY = 0x40000000
 STRUCTURE = 0x80000000
 
+CREATION_TIMES = ("reccreationtime", "ipdrcreationtime")
+"""The fields that say when a record was made, in lower case and without underscores."""
+
 
 class Descriptor(NamedTuple):
     name: str

@@ -73,8 +73,7 @@ def _skip(steps: list[_Step], buffer: bytes, at: int, limit: int) -> int:
         (count,) = _U32(buffer, at)
         at += 4
         if isinstance(step, Blob):
-            if step.sizes and count not in step.sizes:
-                raise Malformed(f"{step.doc} is an IPv6 address of {count} bytes")
+            count = count or step.zero_means
             at += count + -count % step.pad_to
         elif count > Repeat.MAX_ITEMS:
             raise Malformed(f"an array has {count} items, and the limit is {Repeat.MAX_ITEMS}")
@@ -168,6 +167,7 @@ class XdrFramer(Framer):
         self._header = {
             "exporter": self._exporter,
             "ipdr_document": str(uuid.UUID(bytes=id)) if len(id) == 16 else id.hex(),
+            "encoding": "xdr",
             "version": version,
             "recorder": recorder,
             "namespace": namespace,
@@ -178,7 +178,7 @@ class XdrFramer(Framer):
         self._readings = [
             Reading(marker, Quirks(ipv6, usec, wide, reader.pad_to))  # type: ignore[arg-type]
             for marker, ipv6, usec, wide in product(
-                (True, False), ("prefixed", "after_length", "bare"), (False, True), (False, True)
+                (True, False), ("prefixed", "zero_length", "after_length", "bare"), (False, True), (False, True)
             )
         ]
         return True

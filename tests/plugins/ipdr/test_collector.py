@@ -39,6 +39,10 @@ class Machine:
         return self.said()
 
 
+def get_sessions(request):
+    return message(0x14, struct.pack(">H", request))
+
+
 def flow_start(session):
     return message(0x01, session=session)
 
@@ -92,7 +96,7 @@ def test_which_sessions_are_started(sessions, listed, silent):
 
 
 def test_keepalives_go_on_while_a_session_takes_13_minutes_to_start():
-    wire, machine = Wire(), Machine()
+    wire, machine = Wire(), Machine(session_retry=3600)
     machine.hear(wire.connect(keepalive=20) + wire.sessions({1: "a"}) + wire.templates())
     for _ in range(13 * 6):
         assert machine.after(10) == KEEP_ALIVE
@@ -102,7 +106,7 @@ def test_keepalives_go_on_while_a_session_takes_13_minutes_to_start():
 
 
 def test_silence_is_error_0():
-    machine = Machine(keepalive=30)
+    machine = Machine(keepalive=30, session_retry=3600)
     machine.hear(Wire().connect() + Wire().sessions({}))
     assert machine.after(59) == KEEP_ALIVE
     error = machine.after(1)
@@ -148,8 +152,9 @@ def test_in_2_1_an_error_in_one_session_leaves_the_others():
     assert (error_code(said), said[2], len(said)) == (0x8003, 1, int.from_bytes(said[4:8]))
     assert {id: mark.sequence for id, mark in machine.collector.take_marks().items()} == {1: 0, 2: 0}
     assert machine.hear(message(0x23, struct.pack(">IH", 0, 0x8002) + text("oops"), 2)) == b""
-    assert machine.after(30) == message(0x03, b"\0\1" + text("to start again"), 1) + flow_start(1) + flow_start(2)
-    assert error_code(machine.after(30)) == 2
+    restart = message(0x03, b"\0\1" + text("to start again"), 1) + flow_start(1) + flow_start(2)
+    assert machine.after(30) == get_sessions(2) + restart
+    assert error_code(machine.after(30).removeprefix(get_sessions(3))) == 2
 
 
 @pytest.mark.parametrize(("code", "refused"), [(2, True), (4, False)])
@@ -212,3 +217,81 @@ def test_no_negotiation_with_an_exporter_that_cannot():
     assert machine.hear(wire.sessions({1: "a"})) == message(0x16, b"\0\2", 1)
     assert machine.hear(message(0x17, b"\0\2\0\1" + wire.blocks(), 1)) == flow_start(1)
     assert machine.hear(wire.templates(flags=1) + wire.start()) == message(0x13, session=1)
+
+
+@pytest.mark.parametrize("sessions", [(), ["billing"]])
+def test_a_session_is_started_when_it_enters_the_list_and_again_when_it_returns(sessions, caplog):
+    wire, machine = Wire(), Machine(sessions=sessions, keepalive=600)
+    machine.hear(wire.connect(keepalive=600))
+    said = [machine.hear(wire.sessions({}))]
+    assert machine.collector.origin.stats.state == "vendor (2.1), no session to start"
+    for request, listed in enumerate([{}, {1: "billing"}, {1: "billing"}, {}, {1: "billing"}], 2):
+        assert machine.after(30) == get_sessions(request)
+        said.append(machine.hear(wire.sessions(listed)))
+    assert said == [b"", b"", flow_start(1), b"", b"", flow_start(1)]
+    assert machine.collector.origin.stats.state == "vendor (2.1)"
+    assert caplog.text.count("lists no session") == 1
+
+
+def test_the_list_is_not_asked_for_while_all_named_sessions_run():
+    wire, machine = Wire(), Machine(sessions=["billing"], keepalive=600)
+    machine.hear(wire.connect(keepalive=600) + wire.sessions({1: "billing"}) + wire.templates() + wire.start())
+    assert machine.after(30) == b""
+    machine.hear(wire.stop())
+    assert machine.after(30) == get_sessions(2)
+
+
+def test_a_later_session_in_2_0_does_not_finish_the_negotiation_again():
+    wire, machine = Wire("2.0"), Machine(fields="octets", keepalive=600)
+    machine.hear(wire.connect(capabilities=6, keepalive=600))
+    assert machine.hear(wire.sessions({})) == message(0x1C)
+    machine.after(30)
+    assert machine.hear(wire.sessions({1: "a"})) == flow_start(1)
+
+
+def test_a_refusal_of_the_second_query_is_told_from_one_of_the_first():
+    wire, machine = Wire(), Machine()
+    machine.hear(wire.connect() + wire.sessions({1: "a"}))
+    machine.after(30)
+    machine.hear(message(0x23, struct.pack(">IH", 0, 2) + text("no")))
+    assert (machine.collector.query_refused, machine.collector.repeat_refused) == (False, True)
+
+
+@pytest.mark.parametrize("fault", [message(0x23, struct.pack(">IH", 0, 0x8002) + text(""), 2), Wire(session=2).data(0)])
+def test_no_error_starts_a_session_that_was_not_chosen(fault):
+    wire, machine = Wire(), Machine(sessions=["a"], keepalive=600)
+    machine.hear(wire.connect(keepalive=600) + wire.sessions({1: "a", 2: "b"}) + wire.templates() + wire.start())
+    machine.hear(fault)
+    assert machine.after(30) + machine.after(30) == b""
+
+
+@pytest.mark.parametrize(
+    ("fields", "unmatched"),
+    [
+        ({"usage": ["octets", "octtes"]}, ["octtes"]),
+        ({"usgae": ["octets"]}, ["usgae"]),
+        (["octets", "other", "neither"], ["neither"]),
+        ({"usage": ["host_name"], "sec*": ["Other"]}, []),
+    ],
+)
+def test_words_in_fields_that_match_nothing_in_any_session_are_reported_once(fields, unmatched, caplog):
+    one, two, machine = Wire(), Wire(session=2), Machine(fields=fields)
+    machine.hear(one.connect() + one.sessions({1: "a", 2: "b"}))
+    machine.hear(one.templates() + two.templates([("other", ULONG)], name="Second") + one.templates())
+    assert machine.collector.origin.stats.counters["unmatched_fields"] == len(caplog.messages) == len(unmatched)
+    assert all(word in caplog.text for word in unmatched)
+
+
+def test_names_that_all_miss_do_not_turn_a_type_off():
+    wire, machine = Wire(), Machine(fields={"usage": ["octtes"]})
+    machine.hear(wire.connect(capabilities=7) + wire.sessions({1: "a"}))
+    assert machine.hear(wire.templates(flags=1)) == message(0x13, session=1)
+
+
+def test_an_acknowledgement_does_not_cross_into_a_document_that_reuses_the_id():
+    wire, machine = Wire(), Machine()
+    machine.hear(wire.opening() + wire.many(range(9)))
+    marks = machine.collector.take_marks()
+    machine.hear(wire.stop(6) + wire.start())
+    machine.collector.acknowledge(marks)
+    assert machine.said() == b""

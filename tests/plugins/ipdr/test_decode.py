@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from helpers.commands import ropewalk, rows_of, without
 from helpers.ipdr_wire import STRING, ULONG, Wire, message, text, usage
+from ropewalk.api import kinds
 from ropewalk.testing import decode_bytes
 from ropewalk_ipdr.sequences import MAX_RANGES, Ranges
 
@@ -92,6 +93,22 @@ def test_each_record_gets_the_reading_that_fits_it():
     assert (len(pinned["ipdr_usage"]), len(pinned["rejects"])) == (1, 1)
 
 
+ODD_ADDRESSES = [
+    (bytes(4) + V6 + bytes(4) + V6, "2001:db8::1", "2001:db8::1"),
+    (bytes(4) + V6 + text(V6 + b"\0\0\1\0"), "2001:db8::1", "2001:db8::1%256"),
+    (text(bytes([192, 0, 2, 7])) + text(bytes([192, 0, 2, 7, 0, 0, 0, 3])), "192.0.2.7", "192.0.2.7%3"),
+    (text(b"") + text(b"\1\2\3"), None, "010203"),
+]
+
+
+@pytest.mark.parametrize(("raw", "a", "b"), ODD_ADDRESSES)
+def test_odd_addresses_in_a_stream_and_in_a_file(raw, a, b):
+    fields, record = [("a", 0x427), ("b", 0x427), ("n", ULONG)], raw + struct.pack(">Q", 1234)
+    for data in (stream(fields, record, name="T"), xdr(fields, [record])):
+        assert [(row["a"], row["b"], row["n"]) for row in decode_bytes("ipdr", data)["ipdr_t"]] == [(a, b, 1234)]
+    assert kinds.ZonedIpAddress().wire(b) == raw[-len(kinds.ZonedIpAddress().wire(b)) :]
+
+
 def test_a_bad_record_is_one_reject_with_its_place_and_bytes():
     data = stream([("hostName", STRING), ("octets", ULONG)], usage(0), usage(1)[:-1], usage(2) + b"stray")
     tables = decode_bytes("ipdr", data)
@@ -161,7 +178,7 @@ def test_a_vendor_id_with_no_length():
 
 
 @pytest.mark.parametrize(
-    ("data", "reason"), [(b"<?xml ", "XML, which is not read"), (b"\x1f\0\0\0\0", "this is neither")]
+    ("data", "reason"), [(b"<html/>", "root element is <html>"), (b"\x1f\0\0\0\0", "this is neither")]
 )
 def test_another_kind_of_file_is_named(data, reason):
     assert reason in decode_bytes("ipdr", data)["rejects"][0]["reason"]
