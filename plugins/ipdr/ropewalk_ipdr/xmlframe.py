@@ -140,7 +140,10 @@ class XmlFramer(Framer):
     # Called by the parser.
 
     def _declared(self, version: str, encoding: str | None, standalone: int) -> None:
-        if encoding and self._encoding == "utf-8":
+        if self._encoding != "utf-8":
+            if encoding and encoding.lower() not in ("utf-16", self._encoding):
+                raise Corrupt(f"the XML is in UTF-16, but declares the encoding {encoding[:40]}")
+        elif encoding:
             try:
                 is_single_byte = len(bytes(range(256)).decode(encoding, "replace")) == 256
             except (LookupError, ValueError):

@@ -99,6 +99,13 @@ def test_a_damaged_document_gives_the_records_before_the_damage(rest, reason):
     assert reason in tables["rejects"][0]["reason"]
 
 
+@pytest.mark.parametrize("actual", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("declared", ["utf-06", "shift_jis"])
+def test_an_encoding_that_is_not_read_is_named(declared, actual):
+    data = f'<?xml version="1.0" encoding="{declared}"?>{HEAD}{END}'.encode(actual)
+    assert f"the encoding {declared}" in decode_bytes("ipdr", data)["rejects"][0]["reason"]
+
+
 def test_ever_new_names_meet_a_limit():
     data = document("".join(f'<IPDR {"a" * 9000}{n}=""/>' for n in range(40)))
     assert "names in the document are beyond the limit" in decode_bytes("ipdr", data)["rejects"][0]["reason"]
