@@ -141,8 +141,8 @@ def test_the_inbox_completes_a_document_that_was_cut(appliance, tmp_path):
     box.wait_for(lambda status: status["sources"]["documents"]["counters"].get("files_failed"))
     (folder / ".whole").write_bytes(data)
     (folder / ".whole").rename(folder / "whole.xml")
-    box.wait_for(lambda status: status["sources"]["documents"]["counters"].get("files_completed"))
-    box.settle()
+    box.wait_for(lambda _: box.count("files") == 2)
+    assert [row["status"] for row in box.rows("files")] == ["failed", "completed"]
     assert sorted((row["sequence"], row["service_octets_passed"]) for row in box.rows(SAMIS)) == [
         (n, n) for n in range(200)
     ]
