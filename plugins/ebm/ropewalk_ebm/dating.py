@@ -1,7 +1,7 @@
 """Gives records their times from the contexts of their chunks, and says when the node's clock is in doubt."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +18,9 @@ def times_of_day(*parts: pa.Array) -> tuple[Ints, Mask]:
     """From hour, minute, second and perhaps millisecond: the time since midnight, and whether a clock can show it."""
     sound = np.ones(len(parts[0]), bool)
     for part, highest in zip(parts, (23, 59, 61), strict=False):
-        sound &= arrays.numbers_of(part, missing=-1).view(np.uint64) <= highest
+        # Without nulls, which is usual, the numbers can be compared where they lie.
+        numbers = arrays.numbers_of(part, missing=highest + 1) if part.null_count else part.to_numpy()
+        sound &= numbers <= highest
     return day_time(*parts), sound
 
 
@@ -54,16 +56,16 @@ class Dating:
 
     def check_clocks(self, events: Records, out: Output, *, local: bool) -> None:
         """Warns of the events whose times may be wrong by a zone's offset, and counts them."""
-        for index, count in enumerate(np.bincount(events.chunk).tolist()):
+        for index, (chunk, header) in enumerate(zip(self._chunks, self._headers, strict=True)):
             # Chunks that the first release journalled have no leads.
-            leads = self._chunks[index].piece.context.get("leads", ())
-            header = self._headers[index]
-            if count and (doubt := _doubt(header, leads, local=local)):
+            doubt = _doubt(header, tuple(chunk.piece.context.get("leads", ())), local=local)
+            if doubt and (count := int((events.chunk == index).sum())):
                 out.count("ebm_events_with_doubtful_time", count)
                 out.warn(f"the times of events from {header.node or 'an EBM node'} may be wrong: {doubt}")
 
 
-def _doubt(header: Header, leads: Sequence[int], *, local: bool) -> str | None:
+@lru_cache(1024)
+def _doubt(header: Header, leads: tuple[int, ...], *, local: bool) -> str | None:
     """`leads` says by how much the clocks of the first events after the header were ahead of UTC."""
     if header.time is None:
         return None

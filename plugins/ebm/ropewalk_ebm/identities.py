@@ -49,7 +49,6 @@ def _first_item(lists: pa.Array, leaf: Leaf) -> pa.Array:
 def imei_columns(members: Members) -> list[Derived]:
     """A text column for each IMEI that the definition has as a number, whole or in its two parts."""
     numbers = [leaf for leaf in members.leaves if leaf.parameter.type == "UINT" and leaf.parameter.is_number]
-    numbers = [leaf for leaf in numbers if not leaf.is_item]
     by_place = {leaf.place: leaf for leaf in numbers}
     found: list[Derived] = []
     for leaf in numbers:
@@ -63,8 +62,9 @@ def imei_columns(members: Members) -> list[Derived]:
         else:
             parts = []
         if parts:
-            taken = any(each.place == (*leaf.lists, "imei") for each in members.leaves) or bool(found)
-            name = leaf.namer(f"{stem[1] if stem else leaf.column}_text" if taken else "imei")
+            place = "_".join([*leaf.lists, stem[1]] if stem else leaf.place)
+            taken = found or leaf.lists or any(own.name == "imei" for own in members.layout.columns)
+            name = members.namer(f"{place}_text" if taken else "imei")
             field = column(name, pa.string(), "The handset's IMEI, with its leading zeros", identity="imei")
             found.append(Derived(field, [part for part, _ in parts], partial(_digits, [width for _, width in parts])))
     return found

@@ -26,12 +26,11 @@ class Leaf:
     """The columns of the lists that it is in, from the outermost."""
     is_item: bool
     """It is itself the item of a list, and not a member of a repeated structure."""
-    namer: Namer
-    """Gives names to further columns beside it."""
 
     @property
     def place(self) -> tuple[str, ...]:
-        return *self.lists, self.column
+        """The names that lead to its values: those of its lists, and its own unless it is their item."""
+        return self.lists if self.is_item else (*self.lists, self.column)
 
     @property
     def column(self) -> str:
@@ -130,7 +129,7 @@ class Members:
         if tag == "param":
             parameter = self._types.parameter(type)
             field = parameter.field(scope.namer(name or "item"), member, flags | parameter.flags, scope.identity)
-            self.leaves.append(Leaf(field, member, parameter, len(self.leaves), scope.lists, not name, scope.namer))
+            self.leaves.append(Leaf(field, member, parameter, len(self.leaves), scope.lists, not name))
             return field
         path = scope.structures
         if type in path:

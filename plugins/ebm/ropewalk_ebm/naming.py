@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from ropewalk.api import CODED, arrays, column, kinds
+from ropewalk.api import CODED, Namer, arrays, column, kinds
 from ropewalk_ebm.causes import BEARER, SUB, Causes, protocol_key
 from ropewalk_ebm.derived import Derived
 from ropewalk_ebm.layout import Leaf, Members
@@ -40,8 +40,9 @@ class Cause:
     names: Mapping[str | None, Mapping[int, str]]
     """By that member's symbol, or under None if there is no such member."""
 
-    def name_column(self) -> Derived:
-        field = column(self.code.namer(f"{self.code.column}_name"), CODED, f"The name of {self.code.column}")
+    def name_column(self, namer: Namer) -> Derived:
+        place = self.code.place
+        field = column(namer("_".join([*place, "name"])), CODED, f"The name of {'[].'.join(place)}")
         return Derived(field, [self.code, self.protocol] if self.protocol else [self.code], self._named)
 
     def _named(self, codes: pa.Array, protocols: pa.Array | None = None) -> pa.Array:
@@ -62,7 +63,7 @@ class Cause:
 def causes_of(event: str, members: Members, causes: Causes) -> list[Cause]:
     if not causes:
         return []
-    numbers = [leaf for leaf in members.leaves if leaf.parameter.is_number and not leaf.is_item]
+    numbers = [leaf for leaf in members.leaves if leaf.parameter.is_number]
     plain = [leaf for leaf in numbers if leaf.parameter.type == "UINT" and (leaf.parameter.bits or 99) <= 32]
     codes = [leaf for leaf in plain if leaf.is_named(_ANY_CAUSE)]
     enums = [leaf for leaf in numbers if leaf.parameter.type == "ENUM" and leaf.is_named(r"(^|_)PROT(OCOL)?\d*(_|$)")]
@@ -109,10 +110,12 @@ def _protocol_of(code: Leaf, codes: Sequence[Leaf], protocols: Sequence[Leaf]) -
 
     for depth in range(len(code.lists), -1, -1):
         here = [each for each in protocols if each.lists == code.lists[:depth]]
-        if own := [each for each in here if qualifiers(each.column) == qualifiers(code.column)]:
-            return min(own, key=lambda each: (len(_words(each.column) ^ _words(code.column)), distance(each))), True
-        taken = [qualifiers(each.column) for each in codes if each.lists == code.lists[:depth]]
-        if free := [each for each in here if qualifiers(each.column) not in taken]:
+        if own := [each for each in here if qualifiers(each.place[-1]) == qualifiers(code.place[-1])]:
+            return min(
+                own, key=lambda each: (len(_words(each.place[-1]) ^ _words(code.place[-1])), distance(each))
+            ), True
+        taken = [qualifiers(each.place[-1]) for each in codes if each.lists == code.lists[:depth]]
+        if free := [each for each in here if qualifiers(each.place[-1]) not in taken]:
             return min(free, key=distance), False
     return None, False
 

@@ -76,11 +76,20 @@ def test_causes_in_repeated_groups_are_named(decode, tmp_path):
     members = params("CAUSE_PROT_TYPE") + '<struct type="BEARER" seqmaxlen="4" optional="true">BEARERS</struct>'
     events = event("00 1"), event("01 0 00000010  00001001 00001001 00000000  00000001 00000001 00000001 11 00001001")
     rows = decode(definition(members, TYPES, structures), header(), *events)["ebm_thing"]
-    assert rows[0]["bearers"] is None
-    assert [(each["bearer_cause_name"], each["cause_code_name"], each["tries"]) for each in rows[1]["bearers"]] == [
-        ("BEARER", "GTPV2", []),
-        ("1", "1", [{"cause_prot_type": "S1AP", "cause_code": 9, "cause_code_name": "S1AP"}]),
+    names = ["bearers_bearer_cause_name", "bearers_cause_code_name", "bearers_tries_cause_code_name"]
+    assert [[row[name] for name in names] for row in rows] == [
+        [None, None, None],
+        [["BEARER", "1"], ["GTPV2", "1"], [[], ["S1AP"]]],
     ]
+    assert list(rows[1]["bearers"][0]) == ["bearer_cause", "cause_code", "tries"]
+
+
+def test_plain_lists_of_causes_and_of_imeis(decode, tmp_path):
+    (tmp_path / "causes.xml").write_text(cause_file())
+    lists = "".join(f'<param type="N" seqmaxlen="4">{name}</param>' for name in ("CAUSE_CODE", "IMEI"))
+    wire = "01  00000010 00001001 00000001  00000001 00000111"
+    (row,) = decode(definition(params("CAUSE_PROT_TYPE") + lists, TYPES), header(), event(wire))["ebm_thing"]
+    assert (row["cause_code_name"], row["imei_text"]) == (["GTPV2", "1"], ["00000000000007"])
 
 
 @pytest.mark.parametrize("subfolders", [True, False])
