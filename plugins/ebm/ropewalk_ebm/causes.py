@@ -56,13 +56,14 @@ class CauseFile:
         return cls(path, version, causes_in(root), named)
 
 
-def causes_for(path: Path, version: Version | None, files: Sequence[CauseFile], folders: Collection[Path]) -> Causes:
+def causes_for(path: Path, version: Version | None, files: Sequence[CauseFile], paths: Collection[Path]) -> Causes:
     """The names for one definition. Meanings change between releases, so another release's file is a last resort.
 
-    `folders` are those that hold a definition.
+    `paths` are those of all the definitions.
     """
+    other_folders = {each.parent for each in paths} - {path.parent}
     if any(each.path.parent == path.parent for each in files):
-        files = [each for each in files if each.named or each.path.parent not in set(folders) - {path.parent}]
+        files = [each for each in files if each.named or each.path.parent not in other_folders]
     if version and any(each.version == version for each in files):
         files = [each for each in files if each.version in (version, None)]
 
@@ -78,4 +79,10 @@ def causes_for(path: Path, version: Version | None, files: Sequence[CauseFile], 
                 "%s and %s name cause codes differently, and %s takes the second; give each release its own folder"
             )
             log.warning(message, first.path, second.path, path.name)
-    return {key: codes for file in files for key, codes in file.causes.items()}
+    chosen = {key: file for file in files for key in file.causes}
+    for file in files:
+        other_version = len(paths) > 1 and file.version not in (version, None)
+        if file in chosen.values() and not file.named and (other_version or file.path.parent in other_folders):
+            message = "%s takes its names of causes from %s, which is another release's; add its own file of causes"
+            log.warning(message, path, file.path)
+    return {key: file.causes[key] for key, file in chosen.items()}

@@ -68,7 +68,7 @@ class Dating:
 def _doubt(header: Header, leads: tuple[int, ...], *, local: bool) -> str | None:
     """`leads` says by how much the clocks of the first events after the header were ahead of UTC."""
     if header.time is None:
-        return None
+        return "no readable header comes before them, so their date is a guess"
 
     def distance(offset: int) -> int:
         """Of those events from the header, if their clock has this offset. The median ignores a wild one."""

@@ -111,6 +111,11 @@ class EbmFormat(Format):
         out.plain(TABLES[type], records[sound], rows)
         if type == FILE_HEADER and any(header.zone is None for header in headers):
             out.warn("an EBM log file's name has no UTC offset, so its header is taken as UTC; see utc_offset")
+        if any(header.foreign for header in headers):
+            out.warn(
+                "an EBM stream header has an unknown layout, so the node's name and time zone in it are not read; "
+                "check that definitions has the node's own XML"
+            )
 
     def _decode_events(self, version: Version | None, records: Records, around: _Surroundings, out: Output) -> None:
         definition = self.definitions.choose(version)

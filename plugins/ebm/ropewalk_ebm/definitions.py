@@ -30,11 +30,11 @@ def named(version: Version | None) -> str:
 
 
 class Definition:
-    def __init__(self, path: Path, root: Element, cause_files: Sequence[CauseFile], folders: Collection[Path]) -> None:
+    def __init__(self, path: Path, root: Element, cause_files: Sequence[CauseFile], paths: Collection[Path]) -> None:
         self.path = path
         with self._at("<general>"):
             self.version = version_in(root)
-        causes: Causes = causes_for(path, self.version, cause_files, folders) | causes_in(root)
+        causes: Causes = causes_for(path, self.version, cause_files, paths) | causes_in(root)
         self.events: dict[int, Event] = {}
         self.stream_header: DefinedHeader | None = None
         types, namer, leaves = Types(root), Namer([*(table.name for table in TABLES.values()), *VIEWS]), 0
@@ -101,11 +101,11 @@ class Definitions:
         eventless |= {file: read_xml(file) for file in extra}
         cause_files = [CauseFile.of(file, root, named=file in options.cause_codes) for file, root in eventless.items()]
         cause_files = [each for each in cause_files if each.causes]
-        folders = {file.parent for file in roots if file not in eventless}
+        paths = [file for file in roots if file not in eventless]
         self.all: list[Definition] = []
         for file, root in roots.items():
             if file not in eventless:
-                self._add(Definition(file, root, cause_files, folders), roots)
+                self._add(Definition(file, root, cause_files, paths), roots)
             elif self._single or not causes_in(root):
                 kind = (
                     "a GPEH definition" if root.find("internalevents") is not None else f"a <{root.tag}> with no events"

@@ -37,6 +37,8 @@ class Header:
     """The text by which the node names its zone."""
     node: str | None = None
     cause: str | None = None
+    foreign: bool = False
+    """It is a stream header of a layout that we do not know, so only its version and time were read."""
 
     @property
     def offset(self) -> int:
@@ -161,4 +163,6 @@ def read_header(data: bytes, defined: DefinedHeader | None, options: EbmOptions,
 def _as_specified(data: bytes, moment: int | None) -> Header:
     sign, hours, minutes, cause = _ZONE.unpack_from(data.ljust(_ZONE.size, b"\0"))
     zone = Zone.of_parts(west=sign == 1, hours=hours, minutes=minutes) if sign <= 1 else None
+    if zone is None and cause not in _CAUSES:
+        return Header(version_of(data), moment, foreign=True)
     return Header(version_of(data), moment, zone, None, _node_of(data[_ZONE.size :]), _cause_of(cause))

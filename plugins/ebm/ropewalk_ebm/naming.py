@@ -18,7 +18,7 @@ _COMMON_WORDS = {"cause", "code", "causecode", "prot", "protocol", "type", "ext"
 _NAS_OF_5G = "NGMMNAS"
 
 
-def _words(name: str) -> set[str]:
+def words(name: str) -> set[str]:
     return set(re.findall(r"[a-z0-9]*[a-z]|\d+", name)) - _COMMON_WORDS
 
 
@@ -27,7 +27,7 @@ def qualifiers(name: str) -> set[str]:
 
     The prefixes for 4G and 5G say nothing of that, and nor does the number of a member that a later release added.
     """
-    return {word for word in _words(name) if not word.isdigit()} - {"l", "n"}
+    return {word for word in words(name) if not word.isdigit()} - {"l", "n"}
 
 
 @dataclass(frozen=True)
@@ -81,8 +81,9 @@ def causes_of(event: str, members: Members, causes: Causes) -> list[Cause]:
             keys: dict[str | None, str] = {symbol: protocol_key(symbol) for symbol in symbols}
             names = {symbol: causes.get(nas if key == "NAS" else key, {}) for symbol, key in keys.items()}
             found.append(Cause(code, protocol, names))
-        elif protocols and code.is_named(_CODE):
-            # Every protocol in the event is another cause's. Digits are better than a wrong name.
+        elif code.is_named(_CODE) and (protocols or "SUB" in code.member):
+            # No protocol in the event is this cause's, and digits are better than a wrong name. Release f2b47a1
+            # gave a column to any code with SUB in its name, such as SUBSYSTEM_CAUSE_CODE, so that column stays.
             found.append(Cause(code, None, {}))
     return found
 
@@ -111,9 +112,7 @@ def _protocol_of(code: Leaf, codes: Sequence[Leaf], protocols: Sequence[Leaf]) -
     for depth in range(len(code.lists), -1, -1):
         here = [each for each in protocols if each.lists == code.lists[:depth]]
         if own := [each for each in here if qualifiers(each.place[-1]) == qualifiers(code.place[-1])]:
-            return min(
-                own, key=lambda each: (len(_words(each.place[-1]) ^ _words(code.place[-1])), distance(each))
-            ), True
+            return min(own, key=lambda each: (len(words(each.place[-1]) ^ words(code.place[-1])), distance(each))), True
         taken = [qualifiers(each.place[-1]) for each in codes if each.lists == code.lists[:depth]]
         if free := [each for each in here if qualifiers(each.place[-1]) not in taken]:
             return min(free, key=distance), False

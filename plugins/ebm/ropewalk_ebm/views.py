@@ -1,10 +1,10 @@
 """The SQLite views of failures. The sink itself gives each repeated group a view."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from ropewalk.api import quoted
-from ropewalk_ebm.naming import qualifiers
+from ropewalk_ebm.naming import qualifiers, words
 
 VIEWS = ("ebm_failures", "ebm_failed_events")
 
@@ -32,34 +32,38 @@ def _first_of(columns: Sequence[str]) -> str:
     return f"coalesce({', '.join(map(quoted, columns[:100]))}, NULL)" if columns else "NULL"
 
 
-def _code_and_name(codes: Sequence[str], columns: Sequence[str]) -> tuple[str, str]:
-    """SQL for the first of these codes that is set, and for its name. A code of 0 counts only if no other is set."""
-    if not codes:
-        return "NULL", "NULL"
-    tests = [(f"{quoted(code)} {test}", code) for test in ("<> 0", "IS NOT NULL") for code in codes]
-    code = " ".join(f"WHEN {test} THEN {quoted(own)}" for test, own in tests)
-    names = {own: quoted(f"{own}_name") if f"{own}_name" in columns else "NULL" for own in codes}
-    name = " ".join(f"WHEN {test} THEN {names[own]}" for test, own in tests)
-    return f"CASE {code} END", f"CASE {name} END"
+def _of_first_set(codes: Sequence[str], value: Callable[[str], str]) -> str:
+    """SQL for the value that goes with the first of these codes that is set. A 0 counts only if no other is set."""
+    cases = [f"WHEN {quoted(code)} {test} THEN {value(code)}" for test in ("<> 0", "IS NOT NULL") for code in codes]
+    return f"CASE {' '.join(cases)} END" if cases else "NULL"
 
 
 def _failed_in(table: str, columns: Sequence[str]) -> str:
     result = _first_of(result_columns(columns))
     protocols = cause_columns(columns, r"cause_prot(ocol)?(_type)?_?\d*") or cause_columns(columns, r"prot_type")
+    codes = cause_columns(columns)
     subs = [each for each in columns if re.search(r"(^|_)sub_?cause(_?code)?_?\d*$", each)]
     subs = [each for each in subs if not qualifiers(each) & (_NOT_THE_NODES - {"sub"})]
-    code, name = _code_and_name(cause_columns(columns), columns)
-    sub_code, sub_name = _code_and_name(subs, columns)
+
+    def name_of(code: str) -> str:
+        return quoted(f"{code}_name") if f"{code}_name" in columns else "NULL"
+
+    def protocol_of(code: str) -> str:
+        return _first_of(sorted(protocols, key=lambda each: len(words(each) ^ words(code))))
+
+    protocol = _first_of(protocols)
+    if len(protocols) > 1:
+        protocol = f"coalesce({_of_first_set(codes, protocol_of)}, {protocol})"
     values = {
         "time": "time",
         "node": "node" if "node" in columns else "NULL",
         "event": f"'{table.removeprefix('ebm_')}'",
         "result": result,
-        "cause_protocol": _first_of(protocols),
-        "cause_code": code,
-        "cause": name,
-        "sub_cause_code": sub_code,
-        "sub_cause": sub_name,
+        "cause_protocol": protocol,
+        "cause_code": _of_first_set(codes, quoted),
+        "cause": _of_first_set(codes, name_of),
+        "sub_cause_code": _of_first_set(subs, quoted),
+        "sub_cause": _of_first_set(subs, name_of),
         "imsi": "imsi" if "imsi" in columns else "NULL",
     }
     listed = ", ".join(f"{value} AS {key}" for key, value in values.items())

@@ -103,6 +103,24 @@ def test_each_release_has_its_own_causes(tmp_path, subfolders):
     assert [row["sub_cause_code_name"] for row in rows] == ["SUB1", "SUB2"]
 
 
+@pytest.mark.parametrize("subfolders", [True, False])
+def test_a_release_that_borrows_its_causes_is_pointed_out(tmp_path, caplog, subfolders):
+    for fiv in (2, 1):
+        (folder := tmp_path / (f"r{fiv}" * subfolders)).mkdir(exist_ok=True)
+        (folder / f"d{fiv}.xml").write_text(definition(params("SUB_CAUSE_CODE"), TYPES, version=(2, fiv)))
+    (folder / "c1.xml").write_text(cause_file(1, None if subfolders else (2, 1)))
+    (row,) = decode_bytes("ebm", header((2, 2)) + event("00001001"), definitions=tmp_path)["ebm_thing"]
+    assert row["sub_cause_code_name"] == "SUB1"
+    assert "d2.xml takes its names of causes from" in caplog.text
+    assert "d1.xml takes" not in caplog.text
+
+
+def test_a_subsystems_cause_keeps_its_column_and_is_no_sub_cause(decode, tmp_path):
+    (tmp_path / "causes.xml").write_text(cause_file())
+    (row,) = decode(definition(params("SUBSYSTEM_CAUSE_CODE"), TYPES), header(), event("00001001"))["ebm_thing"]
+    assert row["subsystem_cause_code_name"] == "9"
+
+
 def test_two_files_of_causes_that_disagree_are_pointed_out(decode, tmp_path, caplog):
     for suffix in "12":
         (tmp_path / f"causes{suffix}.xml").write_text(cause_file(suffix))
@@ -212,6 +230,15 @@ def test_failures_are_totalled_by_the_nodes_own_cause_over_all_releases(database
         ("l_attach", "ABORT", "DIAMETER", 5012, "B", "S", 1),
         ("l_attach", "ABORT", "DIAMETER", 5012, "B", "T", 1),
     ]
+
+
+@pytest.mark.parametrize("pair", [("l_{}", "n_{}"), ("{}", "{}2")])
+def test_a_failure_shows_the_protocol_of_the_code_that_it_shows(database, pair):
+    names = [each.format(name) for each in pair for name in ("cause_prot_type", "cause_code")]
+    rows = [("NAS", 7, "GTPV2", 0), ("NAS", 0, "GTPV2", 64)]
+    db = database({"ebm_e": [dict(zip(names, row, strict=True)) | {"event_result": "REJECT"} for row in rows]})
+    found = db.execute("SELECT cause_protocol, cause_code FROM ebm_failed_events ORDER BY 2").fetchall()
+    assert found == [("NAS", 7), ("GTPV2", 64)]
 
 
 def test_failures_of_many_tables_are_all_counted_and_an_interval_uses_the_index(database):

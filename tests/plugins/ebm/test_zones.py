@@ -68,6 +68,19 @@ def test_events_far_from_a_header_of_an_unknown_zone_are_pointed_out(decode, cap
     assert "set event_time and utc_offset" in caplog.text
 
 
+def test_events_with_no_header_are_pointed_out(decode, caplog):
+    assert len(decode(definition(), event())["ebm_thing"]) == 1
+    assert "their date is a guess" in caplog.text
+
+
+def test_a_header_of_an_unknown_layout_gives_no_false_name(decode, caplog):
+    tables = decode(definition(), mme_header(JULY, b"Europe/Athens"), event(at=(10, 0, 5, 0)))
+    (row,) = tables["ebm_stream_header"]
+    assert (row["time"], row["node"], row["cause"], row["utc_offset"]) == ("2026-07-01T10:00:00.000Z", None, None, None)
+    assert [(row["node"], row["time"]) for row in tables["ebm_thing"]] == [(None, "2026-07-01T10:00:05.000Z")]
+    assert "has an unknown layout" in caplog.text
+
+
 def test_an_impossible_time_of_day_is_not_taken_for_a_time(decode, caplog):
     clocks = [(31, 0, 0, 0), (20, 63, 0, 0), (10, 0, 63, 0), (10, 0, 1, 0)]
     tables = decode(definition(), header(date=JULY), *(event(at=each) for each in clocks))
