@@ -51,7 +51,8 @@ class CollectorOptions(NetOptions):
     session_retry: Period = 30
     """How often to ask for the list of sessions, and how long after an error in one session to start it again."""
     remember: Period = 30 * 86400
-    """How long the sequence numbers of an idle document are kept, to know resent records."""
+    """How long the sequence numbers of an idle document are kept, to know resent records. Those of a session's
+    latest document are kept for at least five years, unless its id is zero."""
 
     @model_validator(mode="after")
     def _has_peers(self) -> Self:

@@ -2,12 +2,17 @@
 
 from collections.abc import Sequence
 from operator import eq
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ropewalk.api import Origin
+from ropewalk.api import Origin, StoredFormat
 from ropewalk_ipdr.checksums import Checksums
 from ropewalk_ipdr.sequences import Progress
 from ropewalk_ipdr.sessions import Session
+
+_FORMAT = StoredFormat()
+_LATEST_KEPT = 5 * 365 * 86400
+"""Seconds for which a session's latest document is kept at least. If an exporter has one id for all its documents and
+that id were forgotten, new records would get the `record_id` of old ones, and a database would drop them."""
 
 
 class Verdict(NamedTuple):
@@ -31,7 +36,8 @@ class Sieve:
         assert session.start
         self._origin, self._session, self._start = origin, session, session.start
         self._checksums = Checksums(origin.memory, f"{exporter} {session.id}", session.document)
-        self.progress = Progress.restore(origin.memory.get(session.document))
+        self._latest_key = f"latest {exporter} {session.id}"
+        self.progress = Progress.restore(origin.memory.get(session.document) or self._outlasting())
         self.progress.note_boot(session.start.boot_time)
 
     @property
@@ -57,8 +63,17 @@ class Sieve:
         return Verdict(new, expected if first > expected else None, different is not None, repeats)
 
     def save(self, keep: float | None) -> None:
-        self._origin.memory.put(self._session.document, self.progress.stored(), keep=keep)
+        memory, document, stored = self._origin.memory, self._session.document, self.progress.stored()
+        memory.put(document, stored, keep=keep)
+        if keep is not None and any(self._start.document):
+            keep = max(keep, _LATEST_KEPT)
+            memory.put(self._latest_key, _FORMAT.stamped({"document": document, "progress": stored}), keep=keep)
         self._checksums.save(keep)
+
+    def _outlasting(self) -> dict[str, Any] | None:
+        """The copy of the document's checkpoint, if no other document has come in its session since."""
+        latest = _FORMAT.upgraded(self._origin.memory.get(self._latest_key), "the latest document of an IPDR session")
+        return latest["progress"] if latest and latest["document"] == self._session.document else None
 
     def _first_different(self, first: int, checksums: list[int], known: list[int]) -> int | None:
         progress, session = self.progress, self._session

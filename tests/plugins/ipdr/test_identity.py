@@ -9,10 +9,11 @@ from collections import Counter, defaultdict
 import pytest
 
 from helpers.ipdr_wire import DOCUMENT, ULONG, Wire, usage
-from ropewalk.api import Origin
+from ropewalk.api import Memory, Origin
 from ropewalk.testing import ManualClock, decode_bytes
 from ropewalk.testing.formats import load_format
 from ropewalk_ipdr import checksums
+from ropewalk_ipdr.stream import StreamFramer
 
 WIRE, ZERO = Wire(), bytes(16)
 DATED, UNDATED = [("RecCreationTime", 0x224), ("serial", ULONG)], [("filler", ULONG), ("serial", ULONG)]
@@ -141,3 +142,29 @@ def test_the_plain_form_of_an_id_stays_as_it_is(live, document, key):
     box.hear([5], first=26, document=document)
     prefix = hashlib.sha256(f"document cmts 1 {key} 0".encode()).hexdigest()[:20]
     assert box.rows[0]["record_id"] == f"{prefix}-000000000000001a"
+
+
+class Fading(Memory):
+    def __init__(self):
+        super().__init__()
+        self.periods = {}
+
+    def put(self, key, value, *, keep=None, pin=None):
+        super().put(key, value)
+        self.periods[key] = keep
+
+    def idle(self, days):
+        for key in [key for key, keep in self.periods.items() if keep < days * 86400]:
+            super().put(key, None)
+
+
+def test_an_id_that_comes_again_after_idle_months_is_still_known():
+    box = Box()
+    box.origin.memory = memory = Fading()
+    box.format.framer = lambda origin: StreamFramer(origin, box.format.options, "cmts", remember=30 * 86400)
+    box.hear(range(10))
+    memory.idle(days=200)
+    box.hear(range(5, 12), first=5)
+    memory.idle(days=200)
+    box.hear(range(100, 110), boot=2000)
+    assert box.serials == [*range(12), *range(100, 110)]
