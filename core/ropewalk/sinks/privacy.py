@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ropewalk.model import arrays
-from ropewalk.model.names import telling_by_name
+from ropewalk.model.names import safe_name, telling_by_name
 from ropewalk.model.tables import Batch, note_of
 from ropewalk.sinks.base import Reader, SinkOptions
 from ropewalk.sinks.scalars import is_bytes
@@ -25,9 +25,19 @@ _IMEI_DIGITS = 14
 _NOT_HASHED = ("position", "uri")
 """These are dropped. Their hashes would still show who was at the same place, or who read the same page."""
 
-_by_name = lru_cache(maxsize=1 << 14)(telling_by_name)
+_SUBSCRIBERS_ADDRESS = re.compile(
+    r"((^|_)(paa|(ms|ue|cm|cpe|pdn|end_?user|framed|client|subscriber)_?addr(ess(es)?)?)(_?v?[46])?|ip_?(v[46]_?)?list)"
+    r"(_\d+|_list|_value)?$"
+)
+"""Names that a format takes for an address only if the field's type says so. In XML, no field has a type."""
 
 _Column = tuple[pa.Field, pa.Array]
+
+
+@lru_cache(maxsize=1 << 14)
+def _by_name(name: str) -> str:
+    """The kind of a column that its format has not marked."""
+    return telling_by_name(name) or ("address" if _SUBSCRIBERS_ADDRESS.search(safe_name(name)) else "")
 
 
 def _canonical(kind: str, value: Any) -> str:
@@ -131,6 +141,8 @@ class Privacy:
     def _hashed(self, kind: str, field: pa.Field, array: pa.Array) -> _Column:
         coded = array if isinstance(array, pa.DictionaryArray) else array.dictionary_encode()
         tokens = [None if value is None else self.stored(kind, value) for value in coded.dictionary.to_pylist()]
+        if not note_of(field, "identity"):
+            field = field.with_metadata({**(field.metadata or {}), b"identity": kind.encode()})
         return field.with_type(pa.string()), pa.array(tokens, pa.string()).take(coded.indices)
 
     def _is_withheld(self, kind: str, field: pa.Field) -> bool:

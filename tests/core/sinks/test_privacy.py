@@ -114,3 +114,11 @@ def test_trace_finds_a_subscriber_by_the_hash_and_a_key_is_required(appliance):
     ropewalk("simulate", "ipdr", "--connect", address, "--records", 1, "--mobile-records", 3, "--subscribers", 1)
     box.settle(4)
     assert len(rows_of(box.run("trace", IMSI, "--json"))) == 3
+
+
+@pytest.mark.parametrize("name", ["paa", "ms_address", "end_user_address", "pdn_info_ue_addr_v6", "cmcpe_ipv4_list"])
+def test_a_subscribers_address_is_hidden_though_its_type_is_text(name):
+    columns = [(column(each, pa.string()), "192.0.2.7") for each in (name, "ue_address_type")]
+    clear = {"ue_address_type": "192.0.2.7"}
+    assert shielded(columns, identities="hash", hash_key=KEY) == {name: token("address:192.0.2.7"), **clear}
+    assert shielded(columns, identities="drop") == clear
