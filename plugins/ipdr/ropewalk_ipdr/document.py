@@ -27,6 +27,7 @@ from ropewalk.api import (
     note_of,
 )
 from ropewalk_ipdr.layout import USEC_AS_OPAQUE, Quirks, layout_of
+from ropewalk_ipdr.remaining import remaining
 from ropewalk_ipdr.templates import ARRAY, Descriptor, Template
 from ropewalk_ipdr.wire import opaque, string
 from ropewalk_ipdr.xdr import DESCRIPTOR, END, INDEFINITE, RECORD
@@ -48,16 +49,18 @@ class DocumentOptions(FileOptions):
 class _Document(FileWriter):
     """The header names the first record's service definition, so it waits for that record."""
 
-    def __init__(self, file: BinaryIO, recorder: str) -> None:
+    def __init__(self, file: BinaryIO, options: DocumentOptions) -> None:
         super().__init__(file)
-        self.recorder = recorder
+        self.recorder = options.recorder
+        self._hashed = options.identities == "hash"
         self.count = 0
         self._begun = False
 
     def header(self, schemas: Sequence[str]) -> bytes:
         raise NotImplementedError
 
-    def records(self, template: Template, rows: pa.RecordBatch) -> bytes:
+    def records(self, template: Template, fields: Sequence[Field], rows: pa.RecordBatch) -> bytes:
+        """`fields` has one for each of the template's."""
         raise NotImplementedError
 
     def end(self) -> bytes:
@@ -71,7 +74,9 @@ class _Document(FileWriter):
     def write(self, table: str, rows: pa.RecordBatch) -> None:
         template = Template.restore(json.loads(note_of(rows.schema, "ipdr")))
         self._begin([template.schema] if template.schema else [])
-        self.file.write(self.records(template, rows))
+        whole = layout_of(template, Quirks()).fields
+        descriptors, fields = remaining(template.fields, whole, rows.schema, hashed=self._hashed)
+        self.file.write(self.records(template._replace(fields=tuple(descriptors)), fields, rows))
         self.count += len(rows)
 
     def finish(self) -> None:
@@ -95,8 +100,8 @@ def _without_times(type: pa.DataType) -> pa.DataType:
 
 
 class _Xdr(_Document):
-    def __init__(self, file: BinaryIO, recorder: str) -> None:
-        super().__init__(file, recorder)
+    def __init__(self, file: BinaryIO, options: DocumentOptions) -> None:
+        super().__init__(file, options)
         self._ids: dict[bytes, int] = {}
 
     def header(self, schemas: Sequence[str]) -> bytes:
@@ -104,15 +109,15 @@ class _Xdr(_Document):
         lists = struct.pack(">II", 0, len(schemas)) + b"".join(map(string, schemas))
         return start + string(_NAMESPACE) + lists + opaque(uuid.uuid4().bytes) + INDEFINITE
 
-    def records(self, template: Template, rows: pa.RecordBatch) -> bytes:
-        fields = [each for each in template.fields if each.enabled]
-        descriptor = string(template.title) + struct.pack(">I", len(fields)) + b"".join(map(_descriptor_bytes, fields))
+    def records(self, template: Template, fields: Sequence[Field], rows: pa.RecordBatch) -> bytes:
+        listed = b"".join(map(_descriptor_bytes, template.fields))
+        descriptor = string(template.title) + struct.pack(">I", len(fields)) + listed
         announcement = b""
         if descriptor not in self._ids:
             self._ids[descriptor] = len(self._ids) + 1
             announcement = struct.pack(">II", DESCRIPTOR, self._ids[descriptor]) + descriptor
         values = {own.name: rows[own.name].cast(_without_times(own.type)).to_pylist() for own in rows.schema}
-        data, sizes = Layout(Pad(bits=96), *layout_of(template, Quirks()).fields).write(len(rows), values)
+        data, sizes = Layout(Pad(bits=96), *fields).write(len(rows), values)
         for place, byte in enumerate(struct.pack(">II", RECORD, self._ids[descriptor]) + INDEFINITE):
             data[sizes.cumsum() - sizes + place] = byte
         return announcement + data.tobytes()
@@ -145,7 +150,7 @@ def _xml_value(descriptor: Descriptor, value: Any) -> str:
 
 
 def _elements(descriptors: Sequence[Descriptor], fields: Sequence[Field], row: Mapping[str, Any]) -> Iterator[str]:
-    for descriptor, field in zip([each for each in descriptors if each.enabled], fields, strict=True):
+    for descriptor, field in zip(descriptors, fields, strict=True):
         item = field.item if isinstance(field, Repeat) else field
         if isinstance(item, Group):
             rows = row.get(field.name) or [] if isinstance(field, Repeat) else [row]
@@ -175,8 +180,7 @@ class _Xml(_Document):
         listed = " ".join(f"{name}={quoteattr(_xml_text(value))}" for name, value in attributes.items())
         return f'<?xml version="1.0" encoding="UTF-8"?>\n<IPDRDoc {listed}>\n'.encode()
 
-    def records(self, template: Template, rows: pa.RecordBatch) -> bytes:
-        fields = layout_of(template, Quirks()).fields
+    def records(self, template: Template, fields: Sequence[Field], rows: pa.RecordBatch) -> bytes:
         opening = f'<IPDR xsi:type="{_xml_name(template.title)}">'
         contents = ("".join(_elements(template.fields, fields, row)) for row in json_rows(rows))
         return "".join(f"{opening}{content}</IPDR>\n" for content in contents).encode()
@@ -201,4 +205,4 @@ class DocumentSink(FileSink):
         return super().parts(batch) if note_of(batch.rows.schema, "ipdr") else ()
 
     def writer(self, file: BinaryIO, table: str, schema: pa.Schema) -> FileWriter:
-        return (_Xml if self.suffix == ".xml" else _Xdr)(file, self.options.recorder)
+        return (_Xml if self.suffix == ".xml" else _Xdr)(file, self.options)
