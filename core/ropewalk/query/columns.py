@@ -21,6 +21,10 @@ _LOOSE_NAMES = {
     "mac": r"(^|_)mac_?addr(ess)?(_list|es)?$",
     "address": r"(^|_)(paa|addr(ess)?(_?v?[46])?|ip_?(v[46])?_?(addr(ess)?_?)?(prefix|list))$",
 }
+_RUN_TOGETHER = re.compile(r"(?<![a-z])(cmts|cm|cpe|ue|ms|[sp]gw|[sg]gsn|mme|enb|server)(?=ip|mac|cpe)")
+"""Older DOCSIS fields, such as CMTSipAddress, have no boundary between their first two words."""
+_ONE_END = re.compile(r"(^|_)(calling_(?!station)|(ani|src|source|orig(in(ating)?)?)(_|$))")
+"""One end of a call or a packet, which is the other party's if the subscriber is at the receiving end."""
 _OWN = re.compile(r"ue|cm|cpe|modem|ms|pdp|paa|framed|allocated|subscriber|served|client|mobile|calling|enduser")
 _FOREIGN = re.compile(
     r"cmts|server|node|[a-z]?gw[cu]?|gateway|[sg]?gsn|mme|[eg]nb|[eg]?nodeb|rnc|bsc|msc|vlr|hlr|hss|[as]mf|upf|pc[re]?f|ocs"
@@ -65,6 +69,10 @@ class IdentityColumn:
         return [str(found)]
 
 
+def _words(name: str) -> str:
+    return _RUN_TOGETHER.sub(r"\1_", name)
+
+
 def _is_own(name: str) -> bool:
     """The last word that names a party counts, so `sgw_info_ue_address` is the subscriber's."""
     for word in reversed(name.split("_")):
@@ -87,8 +95,9 @@ def _identity_columns(columns: Sequence[StoredColumn]) -> Iterator[IdentityColum
     numbers = {each.field: each.name for each in columns if each.family == "integer"}
     for each in columns:
         name = f"{each.field}_{each.member}" if each.member else each.field
+        words = _words(name)
         is_number = each.family in ("integer", "uint64")
-        own = IdentityColumn(each.name, _kind(name, each.identity), _is_own(name), is_number, each.member)
+        own = IdentityColumn(each.name, _kind(words, each.identity), _is_own(words), is_number, each.member)
         if re.search(r"(^|_)imei(_alt)?_sn$", name) and each.member is None:
             # As text, it is the hash of the whole IMEI.
             tac = numbers.get(name.removesuffix("_sn") + "_tac") if is_number else None
@@ -98,15 +107,23 @@ def _identity_columns(columns: Sequence[StoredColumn]) -> Iterator[IdentityColum
             yield own
 
 
+def _without_doubtful_ends(columns: list[IdentityColumn]) -> list[IdentityColumn]:
+    """Beside `msisdn`, `calling_number` is not taken for the subscriber's; nor is `source_ip` beside `ue_ip`."""
+    sure = {each.kind for each in columns if each.is_own and not _ONE_END.search(each.title)}
+    return [
+        replace(each, is_own=False) if each.kind in sure and _ONE_END.search(each.title) else each for each in columns
+    ]
+
+
 class IdentityTable:
     def __init__(self, name: str, columns: Sequence[StoredColumn]) -> None:
         self.name = name
-        self.columns = list(_identity_columns(columns))
+        self.columns = _without_doubtful_ends(list(_identity_columns(columns)))
         fields = {each.name: each.field for each in columns}
         single = [each for each in self.columns if each.is_own and each.member is None]
         imsis = [each for each in single if each.kind == "imsi"]
         # A device behind a modem has a MAC address too, but the modem is the subscriber.
-        macs = [each for each in single if each.kind == "mac" and "cpe" not in each.name.split("_")]
+        macs = [each for each in single if each.kind == "mac" and "cpe" not in _words(each.name).split("_")]
         main = next((each for each in imsis if fields[each.name] == "imsi"), next(iter(imsis + macs), None))
         self.owners = [each for each in single if main and fields[each.name] == fields[main.name]]
         """The column that says whose row it is: an IMSI, or else a modem's MAC. It has a twin if its type changed."""

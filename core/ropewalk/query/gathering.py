@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 
 from ropewalk.formats.base import Format
 from ropewalk.formats.steps import Row
-from ropewalk.model.names import quoted
 from ropewalk.query.columns import IdentityColumn, IdentityTable
 from ropewalk.query.holders import LEASE, MAX_TENURES, Holders, Tenure
 from ropewalk.query.search import FOREVER, Identity, Parameters, Search, listing, time_text
@@ -38,15 +37,23 @@ class Gathering:
         tables = search.reader.tables()
         for format in formats:
             self._special |= format.subscriber_rows(tables)
-        self.found: dict[tuple[str, str], tuple[str, Row, Identity | None]] = {}
-        """By time and record: the table, the row, and whose it is."""
+        self._found: dict[tuple[str, str, str], tuple[str, Row, Identity | None]] = {}
+        """By time, record and table."""
         self.notes: list[str] = []
 
     def _add(self, table: str, row: Row, owner: Identity | None) -> None:
+        key = str(row["time"]).rstrip("Z").ljust(29, "0"), row["record_id"], table
+        self._found[key] = table, row, owner or self._found.get(key, (None, None, None))[2]
+
+    def found(self) -> list[tuple[str, Row, Identity | None]]:
+        """In time order: the table, the row, and whose it is."""
         # A record that was replayed has a provisional row too, which holds only its bytes.
-        key = str(row["time"]).rstrip("Z").ljust(29, "0"), row["record_id"]
-        if key not in self.found or "raw" not in row:
-            self.found[key] = table, row, owner or self.found.get(key, (None, None, None))[2]
+        decoded = {key[:2] for key, (_, row, _) in self._found.items() if "raw" not in row}
+        return [
+            self._found[key]
+            for key in sorted(self._found)
+            if "raw" not in self._found[key][1] or key[:2] not in decoded
+        ]
 
     def _shown(self) -> list[IdentityTable]:
         return [table for table in self._search.tables if self._special.get(table.name, True)]
@@ -77,12 +84,16 @@ class Gathering:
         for owner, own in spans.items():
             self._add_with_links(owner, own, identity)
 
-    def _naming(self, table: IdentityTable, identity: Identity, spans: list[_Span], more: str = "") -> list[Row]:
+    def _naming(
+        self, table: IdentityTable, identity: Identity, spans: list[_Span], *, nameless: bool = False
+    ) -> list[Row]:
         """The latest rows that hold an identity in a column of their subscriber."""
         if not (columns := table.of_kind(identity.kind)):
             return []
         values = Parameters()
-        where = f"{values.holding(columns, [identity])} AND {values.within(spans)}{more}"
+        where = f"{values.holding(columns, [identity])} AND {values.within(spans)}"
+        if nameless:
+            where += f" AND {self._search.nameless(table, values)}"
         rows = self._search.select("*", table, where, values, self._latest)
         return [row for row in rows if identity.is_in(row, columns)]
 
@@ -111,15 +122,15 @@ class Gathering:
         tables = [table for table in self._shown() if all(each.kind == owner.kind for each in table.owners)]
         own = self._held_by(owner, spans) if spans else []
         for held in self._in_nameless_rows(tables, own, spans):
-            holders, before = Holders(self._search, held), len(self.found)
+            holders, before = Holders(self._search, held), len(self._found)
             tenures = [] if holders.is_shared else holders.tenures(min(spans)[0], max(end for _, end in spans))[0]
             sure = _common([(each.start, each.sure_end) for each in tenures if each.owner == owner], spans)
             for table in tables if sure else ():
-                for row in self._naming(table, held, sure, _nameless(table)):
+                for row in self._naming(table, held, sure, nameless=True):
                     # A row with somebody else's number or handset is theirs, whatever else it has.
                     if set(self._search.identities(row, _of_kinds(table, ("msisdn", "imei")))) <= set(own):
                         self._add(table.name, row, owner)
-            if len(self.found) > before and held != asked:
+            if len(self._found) > before and held != asked:
                 self.notes.append(f"{owner} had {held}; added the rows that name only that, for as long as it did")
 
     def _held_by(self, owner: Identity, spans: list[_Span]) -> list[Identity]:
@@ -148,7 +159,8 @@ class Gathering:
         for table in tables if held else ():
             if columns := _of_kinds(table, _HELD_KINDS):
                 values = Parameters()
-                where = f"{values.holding(columns, held)} AND {values.within(spans)}{_nameless(table)}"
+                where = f"{values.holding(columns, held)} AND {values.within(spans)}"
+                where += f" AND {self._search.nameless(table, values)}"
                 for row in self._search.select(f"DISTINCT {listing(columns)}", table, where, values):
                     found.update(self._search.identities(row, columns))
         return [each for each in held if each in found]
@@ -156,7 +168,3 @@ class Gathering:
 
 def _of_kinds(table: IdentityTable, kinds: Sequence[str]) -> list[IdentityColumn]:
     return [column for kind in kinds for column in table.of_kind(kind)]
-
-
-def _nameless(table: IdentityTable) -> str:
-    return "".join(f" AND {quoted(each.name)} IS NULL" for each in table.owners)

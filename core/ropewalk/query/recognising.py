@@ -45,7 +45,9 @@ def _stored(search: Search, guess: Guess, typed: str, notes: list[str]) -> Ident
         return _national(search, guess.text, typed)
     if guess.kind == "address" and "/" in guess.text:
         return _prefix(search, ipaddress.IPv6Network(guess.text))
-    identity = search.identity(guess.kind, guess.text, [typed] if guess.kind == "msisdn" else [])
+    # An address is stored with its zone, as in `fe80::7%1`.
+    as_typed = guess.kind == "msisdn" or (guess.kind == "address" and "%" in typed)
+    identity = search.identity(guess.kind, guess.text, [typed] if as_typed else [])
     if any(search.places(identity)):
         return identity
     return _by_its_prefix(search, guess.text, notes) if guess.kind == "address" and ":" in guess.text else None

@@ -8,14 +8,13 @@ from typing import Any
 from ropewalk.formats.steps import Row
 from ropewalk.model.names import quoted
 from ropewalk.query.columns import IdentityColumn, IdentityTable
-from ropewalk.query.spellings import IMEI_DIGITS, LABELS, is_hash, plain, stored_forms
+from ropewalk.query.spellings import IMEI_DIGITS, LABELS, fillers, is_hash, plain, stored_forms
 from ropewalk.sinks.base import Reader
 
 FOREVER = 253_402_300_799_000
 """The end of the year 9999. Times here are milliseconds since 1970."""
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_NOT_KNOWN = {"address": ("0.0.0.0", "::"), "imei": ("0" * IMEI_DIGITS,), "imsi": ("0" * 15,), "mac": ("0" * 12,)}
 
 
 def time_text(milliseconds: int) -> str:
@@ -112,19 +111,22 @@ class Search:
             if {"time", "record_id"} <= {each.name for each in columns}
         ]
         self._seen: dict[tuple[str, str], Identity | None] = {}
-        self._not_known = {self._stored(kind, each) for kind, values in _NOT_KNOWN.items() for each in values}
+        self.not_known = {kind: self._with_hashes(kind, fillers(kind)) for kind in LABELS}
+        """By kind, the stored values that stand for no identity. Many subscribers have them, and a hash hides that."""
 
     def _stored(self, kind: str, text: str) -> str:
         return self.reader.stored_imsi(text) if kind == "imsi" else self.reader.stored_identity(kind, text)
+
+    def _with_hashes(self, kind: str, clear: set[str]) -> frozenset[str]:
+        # A column whose name only hints at an identity is hashed as the kind `other`.
+        return frozenset(clear | {self._stored(own, form) for form in clear for own in (kind, "other")})
 
     def identity(self, kind: str, text: str, also: Iterable[str] = ()) -> Identity:
         """From its plain spelling or its hash. `also` are further values that count as the same."""
         if is_hash(text):
             return Identity(kind, text, text, frozenset([text]))
-        clear = stored_forms(kind, text) | set(also)
-        # A column whose name only hints at an identity is hashed as the kind `other`.
-        hashed = {self._stored(own, form) for form in clear for own in (kind, "other")}
-        return Identity(kind, self._stored(kind, text), text, frozenset(clear | hashed))
+        forms = self._with_hashes(kind, stored_forms(kind, text) | set(also))
+        return Identity(kind, self._stored(kind, text), text, forms)
 
     def identities(self, row: Row, columns: Iterable[IdentityColumn]) -> Iterator[Identity]:
         """Those that a row holds in these columns."""
@@ -132,13 +134,21 @@ class Search:
             for value in column.values(row):
                 if (key := (column.kind, value)) not in self._seen:
                     text = value if is_hash(value) else plain(*key)
-                    known = text and value not in self._not_known
+                    known = text and value not in self.not_known[column.kind]
                     self._seen[key] = self.identity(column.kind, text, [value]) if text and known else None
                 if found := self._seen[key]:
                     yield found
 
     def owner(self, table: IdentityTable, row: Row) -> Identity | None:
         return next(self.identities(row, table.owners), None)
+
+    def nameless(self, table: IdentityTable, values: Parameters) -> str:
+        """True where a row names no subscriber."""
+        conditions = ["1 = 1"]
+        for column in table.owners:
+            marks = ", ".join(map(values.mark, [0] if column.is_number else sorted(self.not_known[column.kind])))
+            conditions.append(f"({quoted(column.name)} IS NULL OR {quoted(column.name)} IN ({marks}))")
+        return " AND ".join(conditions)
 
     def select(self, what: str, table: IdentityTable, where: str, values: Parameters, rest: str = "") -> list[Row]:
         return list(self.reader.query(f"SELECT {what} FROM {quoted(table.name)} WHERE {where} {rest}", values))

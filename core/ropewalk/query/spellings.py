@@ -89,6 +89,15 @@ def stored_forms(kind: str, text: str) -> set[str]:
     return forms
 
 
+def fillers(kind: str) -> set[str]:
+    """What nodes write where they do not know an identity."""
+    if kind == "address":
+        return {""} | stored_forms(kind, "0.0.0.0") | stored_forms(kind, "::")
+    if kind == "mac":
+        return {""} | stored_forms(kind, "00:00:00:00:00:00") | stored_forms(kind, "ff:ff:ff:ff:ff:ff")
+    return {digit * count for digit in "0fF" for count in range(19)}
+
+
 def with_country_codes(national: str) -> set[str]:
     """Every international number that a national one may stand for.
 

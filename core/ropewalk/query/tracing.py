@@ -71,13 +71,12 @@ def trace_identity(
     else:
         # A format may find a subscriber's rows in a table that has no column for the IMSI.
         rows.add_subscriber(search.identity("imsi", typed), [(0, FOREVER)])
-    entries = []
-    for key in sorted(rows.found)[-limit:]:
-        table, row, owner = rows.found[key]
+    entries, found = [], rows.found()
+    for table, row, owner in found[-limit:]:
         format = next((each for each in formats if each.table_prefix and table.startswith(each.table_prefix)), None)
         step = format.step(table, row, decode=decode) if format else Step(table, Lane(row["source"]))
         entries.append(Entry(table, row, step, {owner.kind: owner.text} if owner else {}))
-    return Trace(entries, len(rows.found) > limit, rows.notes)
+    return Trace(entries, len(found) > limit, rows.notes)
 
 
 def trace(

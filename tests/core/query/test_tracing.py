@@ -233,3 +233,58 @@ def test_the_command_takes_the_key_of_a_file_from_the_configuration(tmp_path):
     done = ropewalk("trace", f"+{NUMBER}", "--db", store.path, "-c", config, "--json")
     assert (len(rows_of(done)), done.stderr.splitlines()[0]) == (4, f"took +{NUMBER} for the MSISDN {NUMBER}")
     assert store.ids(rows_of(done)[0]["subscriber"]["imsi"]) == "radio session ticket equipment"
+
+
+@pytest.mark.parametrize("filler", ["", "0", "f" * 12])
+def test_a_value_that_stands_for_not_known_links_nobody(store, filler):
+    store.write(
+        ("own", 0, "created", {"imsi": ANNA, "msisdn": filler, "msisdn_digits": filler}),
+        ("somebody", 1, "calls", {"msisdn": filler, "msisdn_digits": filler}),
+    )
+    assert store.ids(ANNA) == "own"
+
+
+@pytest.mark.parametrize("filler", ["", "0" * 15])
+def test_rows_with_a_filler_for_their_imsi_are_not_one_subscriber(store, filler):
+    store.write(
+        ("known", 0, "calls", {"imsi": ANNA, "msisdn": NUMBER}),
+        ("by-number", 1, "calls", {"imsi": filler, "msisdn": NUMBER}),
+        ("stranger", 2, "calls", {"imsi": filler, "msisdn": "46709999999"}),
+    )
+    assert store.ids(NUMBER) == store.ids(ANNA) == "known by-number"
+
+
+def test_the_other_end_of_a_call_or_packet_does_not_lead_to_the_subscriber(store):
+    store.write(
+        ("a", 0, "created", {"imsi": ANNA, "msisdn": NUMBER, "ue_ip": ADDRESS}),
+        ("b-called", 1, "calls", {"imsi": BORIS, "msisdn": "46709999999", "calling_number": NUMBER}),
+        ("b-received", 2, "flows", {"imsi": BORIS, "ue_ip": "192.0.2.8", "source_ip": ADDRESS}),
+        ("b-later", 3, "messages", {"imsi": BORIS}),
+        ("a-dialled", 4, "voice", {"calling_number": NUMBER}),
+    )
+    assert store.ids(NUMBER) == store.ids(ADDRESS) == "a a-dialled"
+
+
+def test_docsis_names_whose_words_run_together(store):
+    names = ("cmtsip_address", "cmmac_address", "cmip_address")
+    store.write(
+        ("usage", 0, "samis", dict(zip(names, ("192.0.2.1", "00-00-5E-00-53-0A", ADDRESS), strict=True))),
+        ("neighbour", 1, "samis", dict(zip(names, ("192.0.2.1", "00-00-5E-00-53-0B", "192.0.2.8"), strict=True))),
+    )
+    assert store.ids(MODEM) == store.ids(ADDRESS) == "usage"
+    assert store.ids("192.0.2.1") == ""
+
+
+def test_an_address_is_found_with_its_zone(store):
+    store.write(("usage", 0, "samis", {"cm_mac_addr": MODEM, "cm_ipv6_link_local_addr": "fe80::7%1"}))
+    assert store.ids("fe80::7%1") == "usage"
+
+
+def test_a_record_shows_its_row_of_each_table_but_not_a_provisional_one(clear):
+    clear.write(
+        ("one", 0, "sessions", {"imsi": ANNA}),
+        ("one", 0, "charges", {"imsi": ANNA}),
+        ("one", 0, "undefined", {"imsi": ANNA, "raw": b"\1"}),
+        ("two", 1, "undefined", {"imsi": ANNA, "raw": b"\2"}),
+    )
+    assert [entry.table for entry in clear.trace(ANNA).entries] == ["charges", "sessions", "undefined"]
