@@ -114,6 +114,7 @@ def with_releases(event_457="INTERNAL_NORMAL_RELEASE"):
     symbols = '<enumeration><enumValue value="0">EVENT_VALUE_PROCEDURE_EXECUTION_SUCCESSFUL</enumValue></enumeration>'
     events = [(384, "INTERNAL_IMSI", ["IMSI"]), (438, "INTERNAL_SYSTEM_RELEASE", own), (457, event_457, own)]
     events.append((415, "INTERNAL_RAB_ESTABLISHMENT", ["EXCEPTION_CLASS", "CN_ID"]))
+    events += [(387, "INTERNAL_CHANNEL_SWITCHING", ["IMSI"]), (445, "INTERNAL_RECORDING_RECOVERED", [])]
     parameters = "".join(parameter(each, width, each != "IMSI") for each, width in own.items())
     return definition(events, parameters + parameter("EXCEPTION_CLASS", 4, type="ENUM", more=symbols))
 

@@ -97,7 +97,7 @@ class Events:
             undefined = records
         if len(undefined):
             self._undefined(id, undefined, reason)
-        if id in _MARKED:
+        if id in _MARKED or (reading and {"imsi", "ue_context"} <= set(reading.columns)):
             self._internal_marks(id, records, event.name if event else "", reading)
 
     def _undefined(self, id: int, records: Records, reason: str) -> None:
@@ -124,6 +124,10 @@ class Events:
         imsis = imsis if imsis is not None and pa.types.is_string(imsis.type) else None
         if id == layout.IMSI_EVENT:
             marks.of_identification(_column_of(layout.usual_imsi(self._module).read(records), "imsi", records), imsis)
+            return
+        if id not in _MARKED:
+            if imsis is not None:
+                marks.of_other_event(imsis)
             return
         ongoing, target = np.zeros(len(records), bool), _column_of(defined, "target_conf", records)
         if defined and id == layout.NORMAL_RELEASE and "RELEASE" not in name.upper():

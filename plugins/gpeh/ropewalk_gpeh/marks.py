@@ -1,6 +1,6 @@
 """What messages and internal events say about the life of a UE context. `ropewalk_l3.contexts` explains each mark."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,8 +26,10 @@ _BY_CHOICE = {
 }
 _BY_NAME = {"REQUEST": "request", "SETUP": "setup", "RELEASE": "closing", "RELEASE_COMPLETE": "closed"}
 """By what follows RRC_CONNECTION_ in the definition's name of the event."""
-_COMMON_ID, _IMSI_ELEMENT = 15, 23
-"""RANAP's code of the procedure, and its id of the element (3GPP TS 25.413, 9.3.6)."""
+_COMMON_ID, _RELOCATION_REQUEST, _IMSI_ELEMENT = 15, 3, 23
+"""RANAP's codes of two procedures, and its id of the element (3GPP TS 25.413, 9.3.6)."""
+_RADIO_LINK_SETUP = 19
+"""RNSAP's code of the procedure with which another RNC brings its handset here (3GPP TS 25.423, 9.3.6)."""
 
 
 def matches(texts: pa.Array, pattern: str) -> Mask:
@@ -58,8 +60,17 @@ def _by_body(channels: pa.Array, payloads: pa.Array) -> Ints:
     return marks
 
 
-def _common_id_imsis(payloads: pa.Array) -> pa.Array:
-    """The IMSI of each RANAP Common ID, which is its first element. Null where that is no IMSI."""
+def _starting(procedures: Sequence[int], payloads: pa.Array, among: Mask) -> Mask:
+    """Which of some RANAP or RNSAP messages start one of these procedures."""
+    found = among.copy()
+    if among.any():
+        start = arrays.to_matrix(payloads.filter(among), 2)
+        found[among] = (start[:, 0] == 0) & np.isin(start[:, 1], procedures)
+    return found
+
+
+def _leading_imsis(payloads: pa.Array) -> pa.Array:
+    """The IMSI that is the first element of each RANAP message. Null where that is no IMSI."""
     start = arrays.to_matrix(payloads, 21)
     # A message of 128 bytes or more has two bytes of length. Three more bytes come before the first element.
     element = np.where(start[:, 3:4] & 0x80, start[:, 8:], start[:, 7:-1])
@@ -104,13 +115,16 @@ class Marks:
             # A short body that was left out cannot be told from the zeros that fill the record.
             absent = ~whole[rrc] | ~arrays.to_matrix(bodies, 4).any(axis=1)
             marks[rrc] = np.where(absent, _by_event(names).take(ids[rrc]), by_body)
+        rnsap = in_context & whole & (ids >= layout.FIRST_IDS["RNSAP"]) & (ids < layout.MEASUREMENTS.start)
+        if (arrivals := _starting([_RADIO_LINK_SETUP], payloads, rnsap)).any():
+            arrivals &= matches(columns["direction"].cast(pa.string()), "received")
+            marks[arrivals] = _MESSAGE_MARKS.index("request")
         for number, mark in enumerate(_MESSAGE_MARKS[1:], 1):
             self.add(mark, marks == number, basis="message")
         ranap = in_context & whole & (ids >= layout.FIRST_IDS["RANAP"]) & (ids < layout.INTERNAL.start)
+        ranap = _starting([_COMMON_ID, _RELOCATION_REQUEST], payloads, ranap)
         if ranap.any():
-            ranap[ranap] = (arrays.to_matrix(payloads.filter(ranap), 2) == (0, _COMMON_ID)).all(axis=1)
-        if ranap.any():
-            found = {"imsi": _common_id_imsis(payloads.filter(ranap))}
+            found = {"imsi": _leading_imsis(payloads.filter(ranap))}
             self.add("imsi", ranap, arrays.spread_all(found, np.flatnonzero(ranap), len(ids))["imsi"], basis="message")
 
     def of_identification(self, usual: pa.Array, defined: pa.Array | None) -> None:
@@ -124,6 +138,9 @@ class Marks:
         nobody = ~matches(usual, ".") & ~later
         self.add("imsi", likely | nobody, imsis, basis="event")
         self.add("imsi", later, imsis, basis="definition")
+
+    def of_other_event(self, imsis: pa.Array) -> None:
+        self.add("ongoing", matches(imsis, r"^\d{6,15}$"), imsis, basis="definition")
 
     def of_release(self, ongoing: Mask, imsis: pa.Array | None) -> None:
         """Unless its definition says that the connection is `ongoing`, the event ends it."""

@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
+from ropewalk_gpeh import unmarked
 from ropewalk_gpeh.layout import FILE, MARKS
-from ropewalk_l3 import periods_between, rop, shifted
+from ropewalk_l3 import period_number, periods_between, rop, shifted
 
 _MOST_LISTED = 31 * 96
 """Periods with no file that are listed in a row. A header with a wild date would else give millions."""
@@ -33,27 +34,33 @@ def _delivered(file_set: str) -> str:
                 FILTER (WHERE ending <> 'footer') AS troubles
         FROM ({best_copies}) GROUP BY source, period, file_set, start"""
     # Subfiles with no main file have no node, but the other periods in their folder have.
-    return f"""SELECT *, coalesce(node, max(node) OVER (PARTITION BY source, rtrim(period, '0123456789.+-'))) AS rnc
+    return f"""SELECT *, coalesce(node, max(node) OVER (PARTITION BY source, rtrim(period, '0123456789.+-'))) AS rnc,
+            max(time) FILTER (WHERE events > 0) OVER (PARTITION BY source, node ORDER BY time) AS last_with_events
         FROM ({periods})"""
 
 
-_GAPS = f"""SELECT source, node, time AS since, mark, next_time,
-        iif((mark = 'gap' AND next_mark = 'resumed') OR (mark = next_mark AND next_time <= {shifted("time", _OVERLAP)}),
-            next_time, time) AS until
-    FROM (SELECT source, node, time, mark, lead(time) OVER later AS next_time, lead(mark) OVER later AS next_mark
-          FROM {MARKS.name} WHERE ue_context IS NULL AND mark IN ('gap', 'resumed')
-          WINDOW later AS (PARTITION BY source, node ORDER BY time, mark))"""
+def _gaps(tables: Mapping[str, Sequence[str]]) -> str:
+    marks = f"SELECT source, node, time, mark FROM {MARKS.name} WHERE ue_context IS NULL AND mark IN ('gap', 'resumed')"
+    soon = shifted("time", _OVERLAP)
+    joined = f"(mark = 'gap' AND next_mark = 'resumed') OR (mark = next_mark AND next_time <= {soon})"
+    return f"""SELECT source, node, time AS since, mark, next_time, iif({joined}, next_time, time) AS until
+        FROM (SELECT *, lead(time) OVER later AS next_time, lead(mark) OVER later AS next_mark
+              FROM ({" UNION ".join([marks, *unmarked.gap_ends(tables)])})
+              WINDOW later AS (PARTITION BY source, node ORDER BY time, mark))"""
+
 
 # A gap whose end never came goes on through the periods that have no event.
 _IN_A_GAP = f"""EXISTS (SELECT 1 FROM gaps AS g
     WHERE g.source IS d.source AND g.node IS d.node AND g.since < {shifted("d.time", rop.PERIOD)}
     AND (g.since >= d.time OR g.until > d.time
-         OR (g.mark = 'gap' AND d.events = 0 AND coalesce(g.next_time > d.time, 1))))"""
+         OR (g.mark = 'gap' AND d.events = 0 AND coalesce(d.last_with_events <= g.since, 1)
+             AND coalesce(g.next_time > d.time, 1))))"""
 
+_NEXT_START = f"strftime('%Y-%m-%dT%H:%M:%fZ', ({period_number('time')} + 1) * {rop.PERIOD}, 'unixepoch')"
 _ABSENT = f"""SELECT source, rnc, time, 0 AS number,
         {periods_between("time", "lead(time) OVER (PARTITION BY source, rnc ORDER BY time)")} AS count
     FROM delivered WHERE NOT is_uetr_or_ctr
-    UNION ALL SELECT source, rnc, {shifted("time", rop.PERIOD)}, number + 1, count
+    UNION ALL SELECT source, rnc, {_NEXT_START}, number + 1, count
     FROM absent WHERE number < min(count, {_MOST_LISTED})"""
 
 
@@ -61,7 +68,7 @@ def periods_view(tables: Mapping[str, Sequence[str]]) -> str:
     has_marks = {"mark", "node", "ue_context"} <= set(tables.get(MARKS.name, ()))
     return f"""WITH RECURSIVE
         delivered AS ({_delivered("file_set" if "file_set" in tables[FILE.name] else "NULL")}),
-        {f"gaps AS MATERIALIZED ({_GAPS})," if has_marks else ""}
+        {f"gaps AS MATERIALIZED ({_gaps(tables)})," if has_marks else ""}
         absent AS ({_ABSENT})
         SELECT time, rnc AS node, period, missing IS NULL AS complete, links, subfiles, events, missing, source
         FROM (SELECT *, nullif(rtrim(iif(mains, '', 'the main file; ')

@@ -16,6 +16,8 @@ from ropewalk_gpeh.layout import (
 
 _PLACE = ("node", "rnc_module_id", "ue_context", "event_id", "rnc_id_1", "c_id_1")
 _EVENT = "substr(time, 1, 13) || ':00Z' AS hour, time, " + ", ".join(_PLACE)
+_SOURCE = "min(source) AS source"
+"""One RNC's events may come through two sources, and count once. Two sources may also be two RNCs of one name."""
 _NOT_OF_THE_EVENT = ("source", "record_id", "scanner_id", "event_name")
 _COMPARED = {
     # The first six bytes of a record are its length, its type and its scanners.
@@ -46,18 +48,19 @@ def _defined_events(tables: Mapping[str, Sequence[str]]) -> Iterator[str]:
             ids, counts = str(FAILED_SETUP), "0"
         else:
             continue
-        yield f"""SELECT {_EVENT}, {"cn_id" if "cn_id" in columns else "NULL"} AS cn_id, {counts} AS counts
+        domain = "cn_id" if "cn_id" in columns else "NULL"
+        yield f"""SELECT {_EVENT}, {_SOURCE}, {domain} AS cn_id, {counts} AS counts
             FROM {quoted(table)} WHERE event_id IN ({ids}) GROUP BY hour, {sameness(columns)}"""
 
 
 def releases_view(tables: Mapping[str, Sequence[str]], *, by_domain: bool) -> str:
     # An event with no definition has only its mark, which does not say whether it concerned a bearer.
-    marked = f"""SELECT DISTINCT {_EVENT}, NULL AS cn_id, NULL AS counts FROM {MARKS.name}
-        WHERE event_id IN ({ABNORMAL_RELEASE}, {FAILED_SETUP})"""
+    marked = f"""SELECT {_EVENT}, {_SOURCE}, NULL AS cn_id, NULL AS counts FROM {MARKS.name}
+        WHERE event_id IN ({ABNORMAL_RELEASE}, {FAILED_SETUP}) GROUP BY hour, time, {", ".join(_PLACE)}"""
     events = f"""SELECT *, count(counts) OVER (PARTITION BY hour, time, {", ".join(_PLACE)}) AS defined
         FROM ({" UNION ALL ".join([marked, *_defined_events(tables)])})"""
     keys = "hour, node, rnc_id, cell" + ", cn_id" * by_domain
-    cells = f"""SELECT hour, node, rnc_id_1 AS rnc_id, c_id_1 AS cell, cn_id,
+    cells = f"""SELECT hour, node, rnc_id_1 AS rnc_id, c_id_1 AS cell, cn_id, {_SOURCE},
             sum(event_id = {ABNORMAL_RELEASE}) AS abnormal, sum(event_id = {NORMAL_RELEASE}) AS normal,
             sum(event_id = {FAILED_SETUP}) AS failed_setups, sum(event_id = {BEARER_SETUP}) AS bearer_setups,
             sum(event_id = {ABNORMAL_RELEASE} AND counts IS NULL) AS undefined,
@@ -68,7 +71,7 @@ def releases_view(tables: Mapping[str, Sequence[str]], *, by_domain: bool) -> st
     judged = f"""SELECT *, iif(sum(abnormal) OVER rnc AND NOT undefined, dropped, NULL) AS drops,
             CASE WHEN sum(normal) OVER rnc THEN iif(undefined, NULL, dropped + ended)
                  WHEN sum(bearer_setups) OVER rnc THEN established END AS bearers
-        FROM ({cells}) WINDOW rnc AS (PARTITION BY hour, node)"""
+        FROM ({cells}) WINDOW rnc AS (PARTITION BY hour, node, source)"""
     return f"""SELECT {keys}, abnormal, normal, failed_setups, round(100.0 * drops / bearers, 2) AS drop_percent,
         drops, bearers FROM ({judged})"""
 
@@ -76,10 +79,12 @@ def releases_view(tables: Mapping[str, Sequence[str]], *, by_domain: bool) -> st
 def rrc_setups_view(columns: Sequence[str]) -> str | None:
     if not set(_PLACE) <= set(columns):
         return None
-    messages = f"""SELECT {_EVENT} FROM {MESSAGE.name} WHERE event_id IN ({RRC_REQUEST}, {RRC_SETUP_COMPLETE})
-        GROUP BY hour, {sameness(columns)}"""
-    cells = f"""SELECT hour, node, rnc_id_1 AS rnc_id, c_id_1 AS cell,
+    messages = f"""SELECT {_EVENT}, {_SOURCE} FROM {MESSAGE.name}
+        WHERE event_id IN ({RRC_REQUEST}, {RRC_SETUP_COMPLETE}) GROUP BY hour, {sameness(columns)}"""
+    cells = f"""SELECT hour, node, rnc_id_1 AS rnc_id, c_id_1 AS cell, {_SOURCE},
             sum(event_id = {RRC_REQUEST}) AS requests, sum(event_id = {RRC_SETUP_COMPLETE}) AS completed
         FROM ({messages}) GROUP BY hour, node, rnc_id, cell"""
-    return f"""SELECT *, iif(sum(completed) OVER (PARTITION BY hour, node),
-        round(100.0 * completed / requests, 2), NULL) AS success_percent FROM ({cells})"""
+    return f"""SELECT hour, node, rnc_id, cell, requests, completed,
+            iif(sum(completed) OVER (PARTITION BY hour, node, source), round(100.0 * completed / requests, 2), NULL)
+                AS success_percent
+        FROM ({cells})"""

@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 from ropewalk.api import quoted
+from ropewalk_gpeh import unmarked
 from ropewalk_gpeh.layout import FILE, MARKS, MESSAGE
 from ropewalk_gpeh.periods import periods_view
 from ropewalk_gpeh.rates import releases_view, rrc_setups_view, sameness
-from ropewalk_l3 import LATEST, TEARDOWN, shifted, windows_query
+from ropewalk_l3 import windows_query
 
 VIEWS = (
     "gpeh_periods",
@@ -17,22 +18,10 @@ VIEWS = (
     "gpeh_subscriber_messages",
 )
 
-_RELEASE_COMPLETE = "(hex(t.payload) GLOB '4[4-7]*' OR hex(t.payload) GLOB '[89A-F]????????[4C][4-7]*')"
-"""The first bits of RRC Connection Release Complete, without an integrity check and with one."""
-
 
 def _windows(tables: Mapping[str, Sequence[str]], condition: str = "") -> str:
-    ends = []
-    if {"payload", "pdu_type"} <= set(tables.get(MESSAGE.name, ())):
-        # Marks with no basis are from a release that did not mark this message, so it is looked for itself.
-        unmarked = "e.basis IS NULL" if "basis" in tables[MARKS.name] else "true"
-        ends.append(
-            f"""CASE WHEN {unmarked} THEN (SELECT {shifted("min(t.time)", TEARDOWN)} FROM {MESSAGE.name} AS t
-                WHERE t.ue_context = e.ue_context AND t.time >= e.time AND t.time < {LATEST}
-                AND t.rnc_module_id IS e.rnc_module_id AND t.node IS e.node AND t.source IS e.source
-                AND t.pdu_type = 'UL-DCCH' AND {_RELEASE_COMPLETE}) END"""
-        )
-    return windows_query(MARKS.name, condition, stored=True, ends=ends)
+    ends, went_on = unmarked.rrc_releases(tables), unmarked.went_on(tables)
+    return windows_query(MARKS.name, condition, stored=True, ends=ends, went_on=went_on)
 
 
 def _within_windows(table: str, windows: str, columns: str) -> str:

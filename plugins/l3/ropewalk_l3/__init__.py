@@ -2,7 +2,16 @@
 
 from ropewalk.api import Sink, hookimpl
 from ropewalk_l3 import calls, rop
-from ropewalk_l3.contexts import LATEST, MARK_COLUMNS, SECOND_MARK, TEARDOWN, periods_between, shifted, windows_query
+from ropewalk_l3.contexts import (
+    LATEST,
+    MARK_COLUMNS,
+    SECOND_MARK,
+    TEARDOWN,
+    period_number,
+    periods_between,
+    shifted,
+    windows_query,
+)
 from ropewalk_l3.messages import L3_COLUMNS, PDU_TYPES, RNC, L3Options, l3_columns, message_step
 from ropewalk_l3.pcapng import PcapngSink
 
@@ -18,6 +27,7 @@ __all__ = [
     "calls",
     "l3_columns",
     "message_step",
+    "period_number",
     "periods_between",
     "rop",
     "shifted",

@@ -7,9 +7,9 @@ belongs to nobody, and no two windows of a context overlap.
 
 | Mark | Says that |
 |---|---|
-| request, setup | An RRC connection begins |
+| request, setup | A connection begins: over RRC, or as another RNC's request for a radio link |
 | imsi | The connection has just been identified. With no IMSI, it is nobody's |
-| ongoing | An event that could be a release left the connection up. It may name the subscriber |
+| ongoing | An internal event left the connection up. It may name the subscriber |
 | closing | The RNC has told the handset to release the connection |
 | closed | An RRC message has ended the connection |
 | release | An internal event has ended the connection |
@@ -55,9 +55,14 @@ def shifted(time: str, seconds: float | str) -> str:
     return f"strftime('%Y-%m-%dT%H:%M:%fZ', {time}, ({seconds}) || ' seconds')"
 
 
-def periods_between(earlier: str, later: str) -> str:
-    """SQL for the number of periods that lie between two, given their starts."""
-    return f"CAST(round((julianday({later}) - julianday({earlier})) * 86400 / {_PERIOD}) AS INTEGER) - 1"
+def period_number(start: str, length: int | str = _PERIOD) -> str:
+    """SQL for the number of a file's period since 1970. A recording may start late in its period, or a little early."""
+    return f"((strftime('%s', {start}) + {_SPILL}) / {length})"
+
+
+def periods_between(earlier: str, later: str, length: int | str = _PERIOD) -> str:
+    """SQL for the number of periods that lie between those of two files, given their starts."""
+    return f"{period_number(later, length)} - {period_number(earlier, length)} - 1"
 
 
 EARLIEST, LATEST = shifted("e.time", -_LONGEST_CALL), shifted("e.time", _LONGEST_CALL)
@@ -67,9 +72,10 @@ EARLIEST, LATEST = shifted("e.time", -_LONGEST_CALL), shifted("e.time", _LONGEST
 class _Bounds:
     """SQL for the two ends of the window around `e`, a mark that names a subscriber."""
 
-    def __init__(self, marks: str, *, stored: bool) -> None:
+    def __init__(self, marks: str, *, stored: bool, went_on: str) -> None:
         self._marks = marks
         self._stored = stored
+        self._went_on = went_on
 
     def _of_rnc(self, m: str) -> str:
         source = f" AND {m}.source IS e.source" * self._stored
@@ -86,7 +92,8 @@ class _Bounds:
         """An event with no definition is taken for a release. A replay may add the mark that says it was none."""
         if not self._stored:
             return "m.mark = 'release'"
-        return f"""(m.mark = 'release' AND NOT EXISTS (SELECT 1 {self.of_context("o")} AND o.time = m.time
+        return f"""(m.mark = 'release' AND NOT ({self._went_on})
+            AND NOT EXISTS (SELECT 1 {self.of_context("o")} AND o.time = m.time
             AND o.mark = 'ongoing' AND o.record_id = m.record_id || '{SECOND_MARK}'))"""
 
     def _incomplete_periods(self, after: str, before: str) -> str:
@@ -123,8 +130,10 @@ class _Bounds:
 
     def since(self) -> str:
         """The connection's request. If none was recorded, its setup, and else `e` itself."""
-        starts = f"""SELECT s.time, s.mark {self.of_context("s")} AND s.mark IN ('request', 'setup')
-            AND s.time > {self._floor()} AND s.time <= e.time"""
+        # As a table of one row, the floor is worked out once. In the WHERE, it would be for each start of the context.
+        floor = f"(SELECT {self._floor()} AS time LIMIT 1) AS floor"
+        starts = f"""SELECT s.time, s.mark FROM {floor} CROSS JOIN {self.of_context("s").removeprefix("FROM ")}
+            AND s.mark IN ('request', 'setup') AND s.time > floor.time AND s.time <= e.time"""
         request = "max(time) FILTER (WHERE mark = 'request')"
         own_request = f"{request} > {shifted('max(time)', -_LONGEST_SETUP)}"
         return f"coalesce((SELECT iif({own_request}, {request}, max(time)) FROM ({starts})), e.time)"
@@ -163,16 +172,25 @@ class _Bounds:
         incomplete = f"""SELECT {shifted("p.time", _PERIOD)}
             {self._incomplete_periods(shifted("e.time", -_PERIOD), LATEST)} ORDER BY p.time LIMIT 1"""
         twin = f"SELECT {shifted('min(w.time)', -_SPILL)} {self.twins(LATEST)}"
-        return [self._next_mark(), unanswered, gap, last_period, incomplete, twin]
+        # An event that is logged just after the end of its connection must not open the context again.
+        straggler = f"""SELECT iif(m.mark IN ('request', 'setup', 'imsi'), NULL, {shifted("e.time", TEARDOWN)})
+            {self.of_context("m")} AND e.mark = 'ongoing'
+            AND m.time > {shifted("e.time", -_LONGEST_RELEASE)} AND m.time < e.time
+            AND (m.mark IN ('request', 'setup', 'imsi', 'closing', 'closed') OR {self._is_release()})
+            ORDER BY m.time DESC LIMIT 1"""
+        return [self._next_mark(), unanswered, straggler, gap, last_period, incomplete, twin]
 
 
-def windows_query(marks: str, condition: str = "", *, stored: bool = False, ends: Sequence[str] = ()) -> str:
+def windows_query(
+    marks: str, condition: str = "", *, stored: bool = False, ends: Sequence[str] = (), went_on: str = "false"
+) -> str:
     """A SQLite SELECT of imsi, node, rnc_module_id, ue_context, since and until, which is not part of the window.
 
     With `stored`, the table of marks has `source` and `record_id`, and each window has its `source`.
     `ends` are queries for further times at which the window around the mark `e` closes.
+    `went_on` is a further condition under which the stored release mark `m` did not end the connection.
     """
-    bounds = _Bounds(marks, stored=stored)
+    bounds = _Bounds(marks, stored=stored, went_on=went_on)
     until = ", ".join(f"coalesce(({query}), {LATEST})" for query in (*bounds.ends(), *ends))
     keys, source = "e.imsi, e.node, e.rnc_module_id, e.ue_context", ", e.source" * stored
     return f"""SELECT {keys}, min({bounds.since()}) AS since, min(min({until})) AS until{source}

@@ -24,15 +24,20 @@ from ropewalk.api import (
 )
 from ropewalk_l3 import RNC, l3_columns, message_step, periods_between, rop
 from ropewalk_ue_trace import layout
-from ropewalk_ue_trace.frame import TraceFramer, header_fields, period_of
+from ropewalk_ue_trace.frame import PERIOD_MINUTES, TraceFramer, header_fields, period_of
 from ropewalk_ue_trace.options import UeTraceOptions
 
-_FILES = """SELECT source, node, trace_id, imsi, imei, imeisv, time, max(ending) AS ending, messages,
-        coalesce(imsi, imei, imeisv) AS traced
+# The same as `period_length`. Each end of a name's HHMM-HHMM lies a fixed distance before its _TRACE_.
+_START, _END = (f"substr(name, instr(name, '_TRACE_') - {distance}, 2)" for distance in (7, 2))
+_LENGTH = f"""CASE iif(name GLOB '*[0-9]-[0-9][0-9][0-9][0-9]_TRACE_*', ({_END} - {_START} + 60) % 60, NULL)
+    {" ".join(f"WHEN {minutes % 60} THEN {60 * minutes}" for minutes in PERIOD_MINUTES)} ELSE {rop.PERIOD} END"""
+_FILES = f"""SELECT source, node, trace_id, imsi, imei, imeisv, time, max(ending) AS ending, messages,
+        coalesce(imsi, imei, imeisv) AS traced, {_LENGTH} AS length
     FROM ue_trace_file GROUP BY source, node, trace_id, imsi, imei, imeisv, time"""
 # A trace's number is used again for other subscribers, and a file after a gap may not say whom it traces.
 _AFTER_GAPS = f"""SELECT *, iif(coalesce(traced = lag(traced) OVER earlier, 1),
-        max({periods_between("lag(time) OVER earlier", "time")}, 0), 0) AS missing_before
+        max({periods_between("lag(time) OVER earlier", "time", "max(length, lag(length) OVER earlier)")}, 0),
+        0) AS missing_before
     FROM ({_FILES})
     WINDOW earlier AS (PARTITION BY source, node, trace_id, iif(trace_id IS NULL, traced, 0) ORDER BY time)"""
 _SESSIONS = f"""SELECT node, trace_id, imsi, imei, imeisv, min(time) AS first_period, max(time) AS last_period,

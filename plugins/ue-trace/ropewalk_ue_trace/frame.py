@@ -14,8 +14,12 @@ from ropewalk_ue_trace.options import UeTraceOptions
 _NAME = re.compile(r"(RNC|SGSN|GGSN|MSC|MGW|HSS|CSCF|BSC|MME)?(.*?)(\d{8}\.\d{4})-\d{4}_TRACE_(\d{1,18})\.bin")
 _FORMAT = StoredFormat()
 """Of what is remembered of a trace."""
-_REACH = {"subject": 1.5 * rop.PERIOD, "protocols": 2 * rop.PERIOD}
-"""For how long what a file says holds for a later one. In a missing file, the trace may have changed its subject."""
+_REACH = {"subject": 1, "protocols": 2}
+"""For how many periods what a file says holds. In a missing file, the trace may have changed its subject."""
+_EARLY = 60
+"""A header's time may lie so many seconds before its period, or anywhere in it."""
+PERIOD_MINUTES = (5, 10, 15, 30, 60)
+"""The specification gives a period no length. A name that spans none of these is taken for part of 15 minutes."""
 
 # In hours. An abbreviation that already says summer time gets no further hour.
 _ZONES = {
@@ -50,6 +54,13 @@ def header_fields(record: bytes) -> dict[str, Any]:
 def period_of(path: str) -> str:
     found = _NAME.match(path.rpartition("/")[2])
     return found[3] if found else ""
+
+
+def period_length(path: str) -> int:
+    """In seconds. Only the name's minutes count, since its hours jump when summer time begins or ends."""
+    found = re.search(r"(\d\d)-\d\d(\d\d)_TRACE_", path)
+    minutes = (int(found[2]) - int(found[1])) % 60 or 60 if found else 0
+    return 60 * minutes if minutes in PERIOD_MINUTES else rop.PERIOD
 
 
 class TraceFramer(rop.RopFramer):
@@ -92,9 +103,10 @@ class TraceFramer(rop.RopFramer):
             # A later file of a trace may leave out what an earlier one has said.
             remembered = self.origin.memory.get(self._key()) if self._name else None
             earlier = _FORMAT.upgraded(remembered, "the checkpoint of a trace")
-            if earlier:
-                passed = self._context["start"] - earlier["start"]
-                self._context |= {name: earlier[name] for name, reach in _REACH.items() if 0 < passed <= reach}
+            if earlier and earlier["start"] < self._context["start"]:
+                length = max(self._context["length"], earlier.get("length", 0))
+                passed = (self._context["start"] + _EARLY) // length - (earlier["start"] + _EARLY) // length
+                self._context |= {name: earlier[name] for name, reach in _REACH.items() if passed <= reach}
         elif type == rop.RECORDING and len(record) > 3:
             if kind := layout.FILTER_TYPES.get(record[3]):
                 # With two of a kind, nothing says whose a message is.
@@ -116,6 +128,7 @@ class TraceFramer(rop.RopFramer):
         offset = self._offset(fields) if self._options.times == "local" else 0
         return {
             "start": start - offset,
+            "length": period_length(self.origin.name),
             "utc_offset": offset,
             "node": fields["user_label"] or fields["logical_name"] or (self._name and self._name[2]) or None,
             "trace_id": int(self._name[4]) if self._name else None,

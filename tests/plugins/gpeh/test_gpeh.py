@@ -360,6 +360,9 @@ def test_a_replay_corrects_whose_messages_they_are_and_the_rates(rnc, tmp_path):
         ("GAIN", "dB", "0.5 dB", "dB, in steps of 0.5 dB"),
         ("RSCP_CELL_2", "dBm", "1", "coded level: n is from n - 116 to n - 115 dBm (3GPP TS 25.133)"),
         ("CPICH_EC_NO", "dB", "0.5", "coded level: n is from n / 2 - 24.5 to n / 2 - 24 dB (3GPP TS 25.133)"),
+        ("RSCP", "1 dBm", "N/A", "coded level: n is from n - 116 to n - 115 dBm (3GPP TS 25.133)"),
+        ("UL_INTERFERENCE", "dBm", "0.1", "coded level, not plain dBm, in steps of 0.1"),
+        ("RSCP_REPORTS", "N/A", "1", ""),
         ("RSCP_THRESHOLD", "dBm", "N/A", "coded level, not plain dBm"),
     ],
 )
@@ -367,7 +370,7 @@ def test_a_unit_says_what_the_stored_number_means(xml, parameter_name, unit, res
     tags = f"<paramunit>{unit}</paramunit><paramresolution>{resolution}</paramresolution>"
     path = xml(definition([(400, "PROBE", [parameter_name])], parameter(parameter_name, 8, more=tags)))
     (table,) = (each for each in load_format("gpeh", definitions=path).tables() if each.name == "gpeh_probe")
-    assert table.schema.field(parameter_name.lower()).metadata[b"unit"].decode() == shown
+    assert table.schema.field(parameter_name.lower()).metadata.get(b"unit", b"").decode() == shown
 
 
 def test_a_subfile_finds_a_main_file_that_release_f2b47a1_remembered():

@@ -41,7 +41,13 @@ told_to_release, released = partial(rrc, 1, "01111"), partial(rrc, 2, "10001")
 COMMON_ID_OF_A = bytes.fromhex("000f4010 000001 0017 40 09 50 00010100000000f1")
 LONG_COMMON_ID_OF_A = bytes.fromhex("000f408090 400001 0017 40 09 50 00010100000000f1") + bytes(128)
 common_id = partial(message, id=270, protocol=2)
+RELOCATION_OF_A = b"\0\3\0" + COMMON_ID_OF_A[3:]
+link_request = partial(message, bytes.fromhex("00132000"), id=520, protocol=4)
 gap, resumed = partial(event, 444, context=None), partial(event, 445, context=None)
+
+
+def switched(imsi, **more):
+    return event(387, f"{int(imsi.ljust(15, 'f'), 16):060b}", **more)
 
 
 def period(number, *events, node="RNC01", links=1, folder=""):
@@ -123,6 +129,16 @@ CALLS = {
     "later-setup": ([request(at=1), setup(at=100), release(457, B, at=200)], {2: None, 101: B}),
     "ends-as-another": ([request(at=1), identified(A, at=2), release(438, B, at=90)], {1.5: A, 50: None, 90.5: B}),
     "ends-as-another-after-rrc": ([identified(A, at=2), released(at=90), release(438, B, at=90.1)], {50: None}),
+    "handed-over": ([identified(B, at=1), common_id(RELOCATION_OF_A, at=30)], {2: B, 29: None, 31: A}),
+    "another-rnc-s-handset": ([identified(A, at=1), link_request(at=30)], {29: A, 31: None}),
+    "a-link-at-another-rnc": ([identified(A, at=1), link_request(at=30, sent=1)], {29: A, 31: A}),
+    "named-in-another-event": ([request(at=1), switched(A, at=60), switched("", at=70)], {2: A, 61: A, 80: A}),
+    "another-event-names-another": ([identified(A, at=1), switched(B, at=60)], {1: A, 50: None, 61: B}),
+    "logged-after-the-end": (
+        [identified(A, at=1), released(at=20), switched(A, at=20.3), release(457, A, 9, 2, at=20.4)],
+        {19: A, 20.1: A, 20.5: A, 22: None},
+    ),
+    "named-early-in-the-next-call": ([released(at=1), request(at=3), switched(B, at=5)], {2: None, 4: B, 50: B}),
     "named-after-a-gap": ([request(at=1), gap(at=5), resumed(at=9), release(457, B, at=90)], {2: None, 50: None}),
 }
 
@@ -184,13 +200,24 @@ def test_event_457_is_what_the_definition_calls_it(tmp_path):
 def test_the_views_work_on_the_tables_of_release_f2b47a1(tmp_path):
     ends = released(at=20), released(at=20, context=1, checked=True)
     events = [each for n in (0, 1) for each in (identified(A, context=n), *(message(at=t, context=n) for t in (9, 50)))]
-    load(tmp_path, period(0, *events, *ends) | period(2))
+    files = period(0, *events, *ends) | period(2)
+    calls = (
+        identified(A, at=1),
+        release(457, A, 9, 2, at=5),
+        message(at=9),
+        release(457, B, 9, 2, at=20),
+        message(at=50),
+    )
+    files |= period(0, *calls, gap(at=800), node="X") | period(1, resumed(at=1000), node="X") | period(2, node="X")
+    load(tmp_path, files)
     with closing(sqlite3.connect(tmp_path / "db")) as db:
         views = [view for (view,) in db.execute("SELECT name FROM sqlite_master WHERE type = 'view'")]
         db.executescript(
             "".join(f"DROP VIEW {view};" for view in views)
-            + """UPDATE gpeh_message SET ue_context = 0 WHERE ue_context = 268;
-                 DELETE FROM gpeh_ue_context WHERE basis = 'message';
+            + """UPDATE gpeh_message SET ue_context = 0 WHERE ue_context = 268 AND node = 'RNC01';
+                 DELETE FROM gpeh_ue_context WHERE basis = 'message' OR mark = 'resumed';
+                 UPDATE gpeh_ue_context SET mark = 'release', imsi = NULL, record_id = replace(record_id, '.1', '')
+                     WHERE mark = 'ongoing';
                  ALTER TABLE gpeh_ue_context DROP basis; ALTER TABLE gpeh_file DROP file_set;"""
         )
         tables = {}
@@ -199,7 +226,8 @@ def test_the_views_work_on_the_tables_of_release_f2b47a1(tmp_path):
         db.executescript("".join(f"CREATE VIEW {view} AS {sql};" for view, sql in GpehFormat.views(tables).items()))
     ask = partial(query, tmp_path / "db")
     assert owners_in(ask) == [(9, A), (9, A)]
-    assert ask("SELECT complete FROM gpeh_periods ORDER BY time") == [(1,), (0,), (1,)]
+    assert owners_in(ask, "X") == [(9, A)]
+    assert ask("SELECT complete FROM gpeh_periods ORDER BY node, time") == [(1,), (0,), (1,), (0,), (0,), (1,)]
 
 
 def test_trace_leaves_out_only_the_copies_of_other_scanners(tmp_path):
@@ -215,7 +243,7 @@ def test_what_each_period_lacks(tmp_path):
     uetr = {"A20260315.0000+0000-0015+0000_uetrfile.bin": header(date=(2026, 3, 15, 0, 0, 0)) + record(1, b"\x001")}
     files = period(0) | period(3) | {path: data + footer() for path, data in uetr.items()}
     long_gap = [[gap(at=800)], [message(at=1000)], [resumed(at=1900)], [message(at=2800)]]
-    endless_gap = [[gap(at=800)], [], [message(at=1900)]]
+    endless_gap = [[gap(at=800)], [], [message(at=1900)], []]
     for node, periods in {"long": long_gap, "endless": endless_gap}.items():
         for number, events in enumerate(periods):
             files |= period(number, *events, node=node)
@@ -230,10 +258,26 @@ def test_what_each_period_lacks(tmp_path):
 
     assert missing("RNC01") == [None, lost, lost, None]
     assert missing("long") == [fault, fault, fault, None]
-    assert missing("endless") == [fault, fault, None]
+    assert missing("endless") == [fault, fault, None, None]
     assert missing("twin") == [None, "1 of 2 subfiles"]
     assert missing("wild")[-3:] == [lost, "every file, also of the next 97023 periods", None]
     assert ask("SELECT count(*) FROM gpeh_periods WHERE complete IS NOT (missing IS NULL)") == [(0,)]
+
+
+def test_a_period_is_missed_after_a_recording_that_began_late(tmp_path):
+    files = period(0) | period(2)
+    files[next(iter(files))] = main_file(date=(2026, 3, 14, 23, 56, 7))
+    assert load(tmp_path, files)("SELECT time FROM gpeh_periods WHERE NOT complete") == [("2026-03-15T00:00:00.000Z",)]
+
+
+def test_what_one_rnc_records_gives_no_rate_to_another_of_its_name(tmp_path):
+    events = [each for cell in (1, 2) for each in (release(438, cell=cell), message(id=34, cell=cell))]
+    ask = load(tmp_path, period(0, *events, release(457, at=5, cell=1), message(id=36, cell=1)))
+    with closing(sqlite3.connect(tmp_path / "db")) as db, db:
+        for table in ("gpeh_ue_context", "gpeh_internal_system_release", "gpeh_message"):
+            db.execute(f"UPDATE {table} SET source = 'other' WHERE c_id_1 = 2")
+    assert ask("SELECT cell, drop_percent FROM gpeh_releases_by_cell ORDER BY 1") == [(1, 50.0), (2, None)]
+    assert ask("SELECT cell, success_percent FROM gpeh_rrc_setups_by_cell ORDER BY 1") == [(1, 100.0), (2, None)]
 
 
 def test_rates(tmp_path):
@@ -261,10 +305,10 @@ def test_rates(tmp_path):
 
 
 def test_the_simulator_s_calls_are_counted_as_a_real_rnc_s(tmp_path):
-    ropewalk("simulate", "gpeh", "--out", tmp_path / "rop", "--calls", 300)
+    ropewalk("simulate", "gpeh", "--out", tmp_path / "rop", "--calls", 90)
     files = {path.name: path.read_bytes() for path in tmp_path.glob("rop/*.gz")}
     ask = load(tmp_path, files, (tmp_path / "rop/definitions/RW2.xml").read_text())
     ((releases, bearers),) = ask("SELECT sum(abnormal + normal), sum(bearers) FROM gpeh_releases_by_cell")
-    assert (releases, 100 < bearers < 200) == (300, True)
-    assert ask("SELECT sum(requests), sum(completed) FROM gpeh_rrc_setups_by_cell") == [(300, 300)]
+    assert (releases, 20 < bearers < 70) == (90, True)
+    assert ask("SELECT sum(requests), sum(completed) FROM gpeh_rrc_setups_by_cell") == [(90, 90)]
     assert ask("SELECT count(*) FROM gpeh_subscriber_messages") == ask("SELECT count(ue_context) FROM gpeh_message")

@@ -123,7 +123,8 @@ def test_a_missing_file_is_counted_and_no_subscriber_is_assumed_across_it_or_an_
         (4, 45): record(1, b"\x00001019") + footer(),
     }
     for (trace, minute), body in files.items():
-        path = tmp_path / f"RNCRNC120260315.00{minute:02}-0100_TRACE_{trace}.bin"
+        hour, end = divmod(minute + 15, 60)
+        path = tmp_path / f"RNCRNC120260315.00{minute:02}-{hour:02}{end:02}_TRACE_{trace}.bin"
         path.write_bytes(trace_header(date=(2026, 3, 15, 0, minute, 0)) + body)
     assert ropewalk("decode", "ue-trace", *tmp_path.iterdir(), "--to", "sqlite", "--out", tmp_path / "db").stdout == ""
     with closing(sqlite3.connect(tmp_path / "db")) as db:
@@ -132,6 +133,25 @@ def test_a_missing_file_is_counted_and_no_subscriber_is_assumed_across_it_or_an_
         assert db.execute("SELECT imsi FROM ue_trace_message").fetchall() == [(None,), (None,)]
         assert db.execute("SELECT trace_id, imsi FROM ue_trace_error").fetchall() == [(3, IMSI)]
     assert "trace cut short" in ropewalk("trace", IMSI, "--db", tmp_path / "db").stdout
+
+
+def test_a_period_is_as_long_as_its_file_s_name_says(tmp_path):
+    # A trace's spans, each with the hour and minute of its header. Only its first file names the subscriber.
+    traces = {
+        1: {"0000-0005": (0, 0), "0005-0010": (0, 5), "0015-0020": (0, 15)},
+        2: {"0000-0100": (0, 0), "0100-0200": (1, 0), "0300-0400": (3, 0)},
+        3: {"0130-0145": (0, 30), "0145-0300": (0, 45), "0315-0330": (1, 15)},  # Summer time begins.
+        4: {"0012-0015": (0, 12), "0015-0030": (0, 15), "0045-0100": (0, 45)},
+        5: {"0000-0015": (0, 12), "0030-0045": (0, 30)},
+    }
+    for trace, spans in traces.items():
+        for number, (span, start) in enumerate(spans.items()):
+            data = trace_header(date=(2026, 3, 15, *start, 0)) + OPENING * (not number) + footer()
+            (tmp_path / f"RNCRNC120260315.{span}_TRACE_{trace}.bin").write_bytes(data)
+    assert ropewalk("decode", "ue-trace", *tmp_path.iterdir(), "--to", "sqlite", "--out", tmp_path / "db").stdout == ""
+    with closing(sqlite3.connect(tmp_path / "db")) as db:
+        sql = "SELECT sum(missing_files), sum(files * (imsi IS NOT NULL)) FROM ue_trace_sessions GROUP BY trace_id"
+        assert db.execute(sql).fetchall() == [(1, 2), (1, 2), (1, 2), (1, 2), (1, 1)]
 
 
 @pytest.mark.parametrize(("second", "warned"), [(60, False), (61, False), (62, True)])
