@@ -1,4 +1,9 @@
-"""SQLite views for the first questions."""
+"""SQLite views for the first questions.
+
+Only the links of one tap group may be added up, so each view that sums over links has `tap_group_id` among its keys.
+SQLite passes a filter on a key down through window functions, and into a GROUP BY on a table, but not through a
+GROUP BY on a subquery. The views avoid the last, so that a query for one interval can use an index.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -8,41 +13,70 @@ _BILLED = ("signaling_request_bytes", "signaling_response_bytes", "content_reque
 _PATH = "time, source, orig_link_id, dest_link_id, protocol, direction"
 
 
-def _volume(keys: str, tables: Sequence[str]) -> str:
-    keys = f"time, source, {keys}, protocol, direction"
-    tickets = " UNION ALL ".join(f"SELECT {keys}, imsi, {', '.join(_VOLUMES)} FROM {table}" for table in tables)
-    sums = ", ".join(f"sum({name}) AS {name}" for name in _VOLUMES)
-    counts = "count(*) AS tickets, count(DISTINCT imsi) AS subscribers"
-    return f"SELECT {keys}, {counts}, {sums} FROM ({tickets}) GROUP BY {keys}"
+def _sums(names: Sequence[str], window: str = "") -> str:
+    return ", ".join(f"sum({name}){window} AS {name}" for name in names)
+
+
+def _or_null(name: str, columns: Sequence[str]) -> str:
+    """A sink may leave out columns for privacy."""
+    return name if name in columns else "NULL"
+
+
+def _volume(place: str, tables: Mapping[str, Sequence[str]]) -> str:
+    shown = f"time, source, {place}, protocol, direction"
+    keys = f"{shown}, tap_group_id"
+    has_imsi = any("imsi" in columns for columns in tables.values())
+    if len(tables) == 1:
+        (table,) = tables
+        counts = f"count(*) AS tickets, {'count(DISTINCT imsi)' if has_imsi else 'NULL'} AS subscribers"
+        return f"SELECT {shown}, {counts}, {_sums(_VOLUMES)}, tap_group_id FROM {table} GROUP BY {keys}"
+    by_subscriber = " UNION ALL ".join(
+        f"SELECT {keys}, {_or_null('imsi', columns)} AS who, count(*) AS tickets, {_sums(_VOLUMES)} "
+        f"FROM {table} GROUP BY {keys}, who"
+        for table, columns in tables.items()
+    )
+    totals = ("tickets", "subscribers", *_VOLUMES)
+    return f"""
+        SELECT {shown}, tickets, {"subscribers" if has_imsi else "NULL"} AS subscribers, {", ".join(_VOLUMES)},
+               tap_group_id
+        FROM (SELECT {keys}, {_sums(totals, " OVER alike")}, row_number() OVER alike AS place
+              FROM (SELECT *, who IS NOT lag(who) OVER (PARTITION BY {keys} ORDER BY who) AS subscribers
+                    FROM ({by_subscriber}))
+              WINDOW alike AS (PARTITION BY {keys}))
+        WHERE place = 1"""
 
 
 def _percentiles() -> str:
-    shares = (50, 90, 95, 99)
-    bounds = ", ".join(f"min(delay_upper) FILTER (WHERE 100 * so_far >= {each} * total) AS p{each}" for each in shares)
+    bounds = ", ".join(
+        f"min(delay_upper) FILTER (WHERE 100 * so_far >= {share} * total) OVER (PARTITION BY {_PATH}) AS p{share}"
+        for share in (50, 90, 95, 99)
+    )
     return f"""
-        SELECT {_PATH}, total AS samples, {bounds}
-        FROM (SELECT {_PATH}, delay_upper,
-                     sum(samples) OVER (PARTITION BY {_PATH} ORDER BY delay_upper) AS so_far,
-                     sum(samples) OVER (PARTITION BY {_PATH}) AS total
-              FROM dxt_ticket_3)
-        GROUP BY {_PATH}"""
+        SELECT DISTINCT {_PATH}, total AS samples, {bounds}
+        FROM (SELECT *, sum(samples) OVER (PARTITION BY {_PATH} ORDER BY delay_upper) AS so_far,
+                        sum(samples) OVER (PARTITION BY {_PATH}) AS total
+              FROM (SELECT {_PATH}, delay_upper, sum(samples) AS samples
+                    FROM dxt_ticket_3 GROUP BY {_PATH}, delay_upper))"""
 
 
-def _billing() -> str:
-    sums = ", ".join(f"sum({name}) AS {name}" for name in (*_BILLED, "content_bytes"))
+def _billing(columns: Sequence[str]) -> str:
     return f"""
-        SELECT imsi, http_host, substr(time, 1, 10) AS day, sum({" + ".join(_BILLED)}) AS billing_bytes, {sums}
-        FROM dxt_ticket_4 GROUP BY imsi, http_host, day"""
+        SELECT {_or_null("imsi", columns)} AS imsi, {_or_null("http_host", columns)} AS http_host,
+               substr(time, 1, 10) AS day, sum({" + ".join(_BILLED)}) AS billing_bytes,
+               {_sums((*_BILLED, "content_bytes"))}, tap_group_id
+        FROM dxt_ticket_4 GROUP BY 1, 2, day, tap_group_id"""
 
 
 def views_of(tables: Mapping[str, Sequence[str]]) -> dict[str, str]:
     views = {}
-    for by, keys in _KEYS.items():
-        having = [table for table in ("dxt_ticket_1", "dxt_ticket_2") if keys.split(",")[0] in tables.get(table, ())]
-        if having:
-            views[f"dxt_volume_by_{by}"] = _volume(keys, having)
+    # Where a sink drops the tap group, no sum over links can be trusted.
+    summable = {name: columns for name, columns in tables.items() if "tap_group_id" in columns}
+    for by, place in _KEYS.items():
+        names = [table for table in ("dxt_ticket_1", "dxt_ticket_2") if place.split(",")[0] in summable.get(table, ())]
+        if names:
+            views[f"dxt_volume_by_{by}"] = _volume(place, {name: tables[name] for name in names})
     if "dxt_ticket_3" in tables:
         views["dxt_delay_percentiles"] = _percentiles()
-    if "dxt_ticket_4" in tables:
-        views["dxt_http_billing"] = _billing()
+    if "dxt_ticket_4" in summable:
+        views["dxt_http_billing"] = _billing(tables["dxt_ticket_4"])
     return views
