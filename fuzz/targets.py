@@ -36,7 +36,7 @@ from ropewalk.testing.clock import ManualClock
 from ropewalk.testing.daemon import COMMAND
 from ropewalk.testing.formats import decode_bytes, load_format
 from ropewalk_dxt.control import SIZE, Grant, Reason, Request, read_response
-from ropewalk_dxt.resume import Resumption, start_time
+from ropewalk_dxt.resume import Feed, Resumption, start_time
 from ropewalk_ebm.simulate import MADE_UP as EBM_XML
 from ropewalk_ipdr.collector import Collector
 from ropewalk_ipdr.discovery import capable_exporter, offered_port, version_response
@@ -180,16 +180,18 @@ def dxt_resume(data):
     feeder, data = chosen([loaded("dxt-events"), loaded("dxt-tickets", version=1)], data)
     kept = []
 
-    def chunks(_, mark):
-        return (Chunk("", 0, "", feeder.name, "", 0, each) for each in kept if each.mark >= mark)
+    def chunks(stream, mark):
+        own = [each for each in kept if each.stream == stream and each.mark >= mark]
+        return (Chunk("", 0, "", feeder.name, "", 0, each) for each in own)
 
     clock = ManualClock(1773540000)
-    context = SimpleNamespace(memory=Memory(), clock=clock, log=logging.getLogger(), state_dir=None, chunks=chunks)
-    pieces = [piece for piece in feeder.framer(Origin("fuzz")).feed(data) if piece.is_data]
+    context = SimpleNamespace(memory=Memory(), clock=clock, log=logging.getLogger(), state_dir=Path(), chunks=chunks)
+    feed = Feed(feeder, Request(feeder.versions[0], 0, 11, 7))
+    pieces = [piece for piece in feeder.framer(Origin("fuzz")).feed(data, final=True) if piece.is_data]
     for _ in range(2):
-        start = start_time(context, "link", feeder)
+        start = start_time(context, feed)
         assert 0 <= start <= clock.time()
-        resumption = Resumption(context, "link", feeder, start)
+        resumption = Resumption(context, feed, start)
         for piece in pieces:
             if (wanted := feeder.seconds(Records.of_piece(piece)) >= start).any():
                 kept += resumption.fresh(piece.only(wanted))

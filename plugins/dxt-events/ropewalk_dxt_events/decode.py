@@ -1,8 +1,6 @@
 """The `dxt-events` format."""
 
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -11,9 +9,9 @@ from ropewalk.api import (
     CODED,
     Framer,
     Ints,
-    Mask,
     Origin,
     Output,
+    Piece,
     Records,
     Row,
     Step,
@@ -22,27 +20,27 @@ from ropewalk.api import (
     column,
     kinds,
 )
-from ropewalk_dxt import PROBE, Feeder, Request, SiteNames, imsi_of
+from ropewalk_dxt import PROBE, Feeder, Request, SiteNames, imei_of, imsi_of
+from ropewalk_dxt_events.fields import apn_names, fields_of, misread_apns, walk
 from ropewalk_dxt_events.frame import EventFramer
-from ropewalk_dxt_events.layout import APN, FIELDS, GROUP_NAMES, HEAD, HEAD_SIZE, IMSIS, TYPE_NAMES, VERSION
+from ropewalk_dxt_events.layout import (
+    APN,
+    FIELDS,
+    GROUP_NAMES,
+    HEAD,
+    HEAD_SIZE,
+    IMEIS,
+    IMSIS,
+    LINK,
+    TYPE_NAMES,
+    VERSION,
+)
 from ropewalk_dxt_events.options import EventOptions
 
-_SIZES = np.array([1 + (FIELDS[type].size or 1) if type in FIELDS else 0 for type in range(256)])
-_BITS = np.array([1 << list(FIELDS).index(type) if type in FIELDS else 0 for type in range(256)], np.uint64)
+_MISREAD = "its APN has control bytes, or does not end where its length says"
 _UNITS = ("s", "ms", "us", "ns")
 _MAGNITUDES = np.array([10**11, 10**14, 10**17], np.uint64)
 """Where each unit gives way to the next: in the year 5138 of the one, and in 1973 of the other."""
-
-
-@dataclass
-class _Places:
-    """Where the fields lie in some events, counted from each event's start."""
-
-    by_type: dict[int, tuple[Ints, Ints]]
-    """The events that have it, and its place in each."""
-    rest: Ints
-    """The place of a field that is unknown or repeated, or else the event's size."""
-    overrun: Mask
 
 
 class EventFormat(Feeder):
@@ -58,6 +56,7 @@ class EventFormat(Feeder):
     def __init__(self, options: EventOptions) -> None:
         super().__init__(options)
         self.overlap = options.resume_overlap
+        self._whole_apn = options.apn_length == "field"
         own = [*HEAD.columns, *(each for layout in FIELDS.values() for each in layout.columns)]
         self._names = SiteNames(options, own, event_group=GROUP_NAMES | options.protocol_names)
         self._type_names = {
@@ -74,6 +73,7 @@ class EventFormat(Feeder):
             column("feeder_link_id", pa.uint16(), "The link of the handshake"),
             *own,
             column("unread", pa.binary(), "From a field on that is unknown or repeated", identity="raw"),
+            *(column(name, pa.string(), "The device: 14 digits", identity="imei") for name in IMEIS.values()),
         ]
         self._table = Table(self.table_name, columns, "An event, with the fields that it has")
 
@@ -102,55 +102,36 @@ class EventFormat(Feeder):
     def seconds(self, records: Records) -> Ints:
         return self._microseconds(records) // 10**6
 
-    def _walk(self, records: Records) -> _Places:
-        """Steps through all events at once, a field at a time."""
-        buffer, rest, overrun = records.buffer, records.size, np.zeros(len(records), bool)
-        rows = np.flatnonzero(rest > HEAD_SIZE)
-        at, end, seen = records.start[rows] + HEAD_SIZE, records.end[rows], np.zeros(len(rows), np.uint64)
-        found = defaultdict(list)
-        while len(rows):
-            types = buffer.take(at)
-            sizes, bits = _SIZES.take(types), _BITS.take(types)
-            if (apns := np.flatnonzero(types == APN)).size:
-                stated = buffer.take(at[apns] + 1).astype(np.int64)
-                sizes[apns] = stated + 2 if self.options.apn_length == "name" else np.where(stated < 2, 1 << 16, stated)
-            after = at + sizes
-            stuck = (sizes == 0) | (seen & bits != 0)
-            if (odd := stuck | (after > end)).any():
-                rest[rows[stuck]] = at[stuck] - records.start[rows[stuck]]
-                overrun[rows[odd & ~stuck]] = True
-                rows, at, after, end, seen, types, bits = (
-                    each[~odd] for each in (rows, at, after, end, seen, types, bits)
-                )
-            for type in np.flatnonzero(np.bincount(types)).tolist():
-                chosen = np.flatnonzero(types == type)
-                found[type].append((rows.take(chosen), at.take(chosen)))
-            at, seen = after, seen | bits
-            if not (going := at < end).all():
-                rows, at, end, seen = rows[going], at[going], end[going], seen[going]
-        by_type = {}
-        for type, parts in found.items():
-            rows, at = (np.concatenate(each) for each in zip(*parts, strict=True))
-            if len(parts) > 1:
-                order = rows.argsort(kind="stable")
-                rows, at = rows[order], at[order]
-            by_type[type] = rows, at - records.start.take(rows)
-        return _Places(by_type, rest, overrun)
+    def links_of(self, piece: Piece) -> Sequence[int]:
+        link = self.resend_fields(piece.data[: piece.record_sizes()[0]]).get(LINK)
+        return [int.from_bytes(link, "little")] if link else []
+
+    def resend_keys(self, records: Records) -> Records:
+        """Group, type and timestamp. The optional fields depend on what the feeder remembers (4.4)."""
+        return records.within(2, np.full(len(records), HEAD_SIZE - 2))
+
+    def resend_fields(self, record: bytes) -> Mapping[int, bytes]:
+        return fields_of(record, self._whole_apn)
 
     def decode(self, records: Records, out: Output) -> None:
-        places = self._walk(records)
-        if places.overrun.any():
-            out.reject(records[places.overrun], "a field runs past the end of its event; is apn_length right?")
-            records = records[~places.overrun]
-            places = self._walk(records)
+        places = walk(records, self._whole_apn)
+        misread = misread_apns(records, places, self._whole_apn) & ~places.overrun
+        if (bad := places.overrun | misread).any():
+            for chosen, fault in ((places.overrun, "a field runs past the end of its event"), (misread, _MISREAD)):
+                if chosen.any():
+                    out.reject(records[chosen], f"{fault}; is apn_length right?")
+            records = records[~bad]
+            places = walk(records, self._whole_apn)
         columns = HEAD.read(records).columns
         for type, (rows, at) in places.by_type.items():
             field = (records if len(rows) == len(records) else records[rows]).within(at + 1)
             if type == APN:
-                field = field.within(1, field.byte(0).astype(np.int64) - 2 * (self.options.apn_length == "field"))
+                field = apn_names(field, self._whole_apn)
             found = FIELDS[type].read(field).columns
             if type in IMSIS:
                 found[IMSIS[type]] = imsi_of(found, self.options, IMSIS[type])
+            if type in IMEIS:
+                found[IMEIS[type]] = imei_of(found, IMEIS[type])
             columns |= arrays.spread_all(found, rows, len(records))
         if (odd := np.flatnonzero(places.rest < records.size)).size:
             unread = records[odd].within(places.rest[odd])

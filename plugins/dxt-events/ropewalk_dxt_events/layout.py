@@ -8,6 +8,7 @@ from ropewalk_dxt import RAT, imsi_fields, little
 VERSION = 0x8000
 HEAD_SIZE = 12
 APN = 7
+LINK = 10
 
 GROUP_NAMES = {255: "PDP Context Information"}
 TYPE_NAMES = {255: {1: "Activation"}}
@@ -46,7 +47,7 @@ _TABLE: list[tuple[int, str, Sequence[str], _Fields]] = [
     (APN, "apn", _ONE, lambda name: [Blob(name, kinds.Text())]),
     (8, "local_device_id", _ONE, _number(16)),
     (9, "remote_device_id", _ONE, _number(16)),
-    (10, "link_id", _ONE, _number(16)),
+    (LINK, "link_id", _ONE, _number(16)),
     (11, "tap_group_id", _ONE, _number(16)),
     (12, "cell_cs", _ALT, _area("lac", "ci")),
     (14, "cell_ps", _ALT, _area("lac", "rac", "ci")),
@@ -57,7 +58,7 @@ _TABLE: list[tuple[int, str, Sequence[str], _Fields]] = [
     (24, "imsi", _ALT, imsi_fields),
     (26, "imei", _ALT, _imei),
     (28, "tlli", _ALT, _number(32, identity="temporary")),
-    (30, "teid", _ALT, _number(32)),
+    (30, "teid", _ALT, _number(32, identity="temporary")),
     (34, "ptmsi", _ALT, _number(32, identity="temporary")),
     (36, "tmsi", _ALT, _number(32, identity="temporary")),
     (40, "rat", _ONE, lambda name: [Int(name, 8, RAT)]),
@@ -78,3 +79,4 @@ FIELDS = {
 }
 """What follows the type byte, and for the APN its length byte."""
 IMSIS = {24: "imsi", 25: "imsi_alt"}
+IMEIS = {26: "imei", 27: "imei_alt"}

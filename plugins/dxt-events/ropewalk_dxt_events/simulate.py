@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from ropewalk.api import Blob, Bytes, Field, Int, Ints, Layout, Population, kinds
-from ropewalk_dxt import FeederSimulator, MetawinOptions, Request
+from ropewalk_dxt import Feeder, FeederSimulator, MetawinOptions, Request
+from ropewalk_dxt_events.decode import EventFormat
 from ropewalk_dxt_events.layout import APN, FIELDS, HEAD, VERSION
 
-_TYPES = (24, 26, 10, 8, 14, 40, 5, APN, 6, 240, 30, 3)
+_TYPES = (24, 26, 10, 11, 8, 14, 40, 5, APN, 6, 240, 30, 3)
 _ACCEPTED, _NO_RESOURCES = 128, 199
 
 
@@ -32,6 +33,9 @@ class EventSimulator(FeederSimulator):
     def request(self, link: int) -> Request:
         return Request(VERSION, 0, 255 if self.options.protocol is None else self.options.protocol, link)
 
+    def feeder(self) -> Feeder:
+        return EventFormat(EventFormat.Options(max_event_size=65535))
+
     def interval(self, terms: Request, time: int, random: np.random.Generator) -> tuple[Bytes, Ints, Ints]:
         count = self.options.records
         who = Population.drawn(random, count, self.options.subscribers)
@@ -51,6 +55,7 @@ class EventSimulator(FeederSimulator):
             "imei_tac": who.imei_tac,
             "imei_sn": who.imei_sn,
             "link_id": terms.link,
+            "tap_group_id": 1,
             "local_device_id": 1,
             "cell_ps_mcc": 1,
             "cell_ps_mnc": 1,

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from ropewalk.api import Bytes, Ints, arrays
+from ropewalk.api import Bytes, Ints, Mask, arrays
 
 
 @cache
@@ -45,14 +45,14 @@ class Compression:
                 add(at := at + first[high] + second[low])
         return np.array(bounds[:-1] if at > len(buffer) else bounds)
 
-    def expand(self, buffer: bytes, starts: Ints) -> tuple[Bytes, int]:
-        """The full tickets, a row each, and how many of them come before the first header with a padding bit set."""
+    def expand(self, buffer: bytes, starts: Ints) -> tuple[Bytes, Mask]:
+        """The full tickets, a row each, and which of them have a padding bit set in their header."""
         size = sum(self._sizes)
         # The previous ticket goes in front, so that each field's latest value is simply at the highest place so far.
         source = np.frombuffer((self.previous or bytes(size)) + buffer, np.uint8)
         headers = np.ascontiguousarray(arrays.rows_at(source, starts + size, self.header_size).T)
         present = np.unpackbits(headers, axis=0, bitorder="little" if self.lsb else "big").view(bool)
-        padded = np.flatnonzero(present[len(self._sizes) :].any(axis=0))
+        padded = present[len(self._sizes) :].any(axis=0)
         tickets = np.empty((len(starts), size), np.uint8)
         at, offset = starts + (size + self.header_size), 0
         for width, here in zip(self._sizes, present, strict=False):
@@ -68,7 +68,7 @@ class Compression:
             else:
                 field[:] = values[0]
             offset += width
-        return tickets, int(padded[0]) if len(padded) else len(starts)
+        return tickets, np.asarray(padded)
 
     def compress(self, data: Bytes) -> bytes:
         tickets = data.reshape(-1, sum(self._sizes))

@@ -2,6 +2,8 @@
 
 from itertools import accumulate
 
+import numpy as np
+
 from ropewalk.api import Blob, Field, Int, Layout, Pad, kinds
 from ropewalk_dxt import RAT, imsi_fields, little
 
@@ -73,9 +75,10 @@ PROTOCOL_2 = [
     _SIGNALING,
 ]
 PROTOCOL_3 = [_PROTOCOL, _CORE_PORT, _SERVER_IP]
+_URI = {"identity": "uri"}
 HTTP_STRINGS = [
-    Blob(f"http_{name}", kinds.Text(), prefix=16, little=True, doc=f"The {name.replace('_', ' ')}")
-    for name in ("content_type", "transfer_encoding", "host", "path")
+    Blob(f"http_{name}", kinds.Text(), prefix=16, little=True, doc=f"The {name.replace('_', ' ')}", notes=notes)
+    for name, notes in {"content_type": {}, "transfer_encoding": {}, "host": _URI, "path": _URI}.items()
 ]
 PROTOCOL_4 = [
     _PROTOCOL,
@@ -117,6 +120,11 @@ class Ticket:
         self.offsets = dict(zip((field.name for field in fields), accumulate(self.sizes, initial=0), strict=False))
         self.flags = {name: self.offsets[name] for name in ("direction", "signaling") if name in self.offsets}
         """Bytes that can only be 0 or 1, and so show corruption."""
+        self.links = [name for name in self.offsets if name.endswith("link_id")]
+        codes = [f"<u{size}" if size <= 8 else f"V{size}" for size in self.sizes]
+        named = zip(self.offsets, codes, strict=False)
+        self.dtype = np.dtype([(name or "pad", "<i4" if name == "time" else code) for name, code in named])
+        """The fields that have a fixed size, as plain numbers."""
 
 
 TICKETS = {

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from ropewalk.api import Integer
+from ropewalk.api import Integer, Period
 from ropewalk_dxt import FeederOptions
 
 
@@ -15,5 +15,9 @@ class TicketOptions(FeederOptions):
     """The compression of a recording, likewise."""
     bit_order: Literal["msb", "lsb"] = "msb"
     """In mode 1 of type 3, the header bit that stands for the first field. The other types show it themselves."""
+    max_time_step: Period = 86400
+    """A ticket whose time is further than this from the one before, and whose link differs too, is corruption."""
+    value_checks: bool = True
+    """In mode 1, also take values that no network is expected to give as a sign that bytes were lost or gained."""
     http_method_names: dict[Annotated[Integer, Field(ge=0, le=255)], str] = Field(default_factory=dict)
     """Names by HTTP method code."""

@@ -7,8 +7,9 @@ from typing import Any, Literal
 import numpy as np
 
 from ropewalk.api import Bytes, Ints, Population
-from ropewalk_dxt import FeederSimulator, MetawinOptions, Request
+from ropewalk_dxt import Feeder, FeederSimulator, MetawinOptions, Request
 from ropewalk_dxt_tickets.compression import Compression
+from ropewalk_dxt_tickets.decode import TicketFormat
 from ropewalk_dxt_tickets.layout import FRAMING_WORD, TICKETS
 
 _PROTOCOLS = {1: 11, 2: 12, 3: 13, 4: 65}
@@ -35,6 +36,9 @@ class TicketSimulator(FeederSimulator):
     def request(self, link: int) -> Request:
         version, protocol = self.options.version, self.options.protocol
         return Request(version, 0, _PROTOCOLS[version] if protocol is None else protocol, link)
+
+    def feeder(self) -> Feeder:
+        return TicketFormat(TicketFormat.Options(bit_order=self.options.bit_order))
 
     def compressor(self, terms: Request) -> Callable[[Bytes], bytes]:
         if terms.mode == 1 and terms.version != 4:
@@ -66,16 +70,18 @@ class TicketSimulator(FeederSimulator):
             "local_device_id": 1,
             "remote_device_id": 10 + who.cell // 8,
             "tap_group_id": 1,
-            "direction": down,
+            # The content of an HTTP response goes towards the mobile.
+            "direction": 1 if terms.version == 4 else down,
             "qos": who.msin % 4,
-            "apn": who.apn,
+            "apn": [(name.encode() + b"\0").ljust(16, b"\xff") for name in who.apn],
             "protocol": terms.protocol,
             "signaling": signaling,
             "message_type": np.where(signaling, random.integers(1, 22, count), 0xFF),
+            "sub_message_type": 0xFF,
             "core_port": np.where(signaling & (terms.version == 2), 16, 443),
             "mobile_port": np.where(signaling, 128, random.integers(32768, 61000, count)),
-            "server_ip": 0xC6336401 + page,
-            "function": 0,
+            "server_ip": np.where(signaling & (terms.version == 2), 0xFFFFFFFF, 0xC6336401 + page),
+            "function": np.where(signaling, 0xFF, 0),
             "layer": 5,
             "packets": packets,
             "physical_packets": packets,

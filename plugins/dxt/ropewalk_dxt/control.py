@@ -41,7 +41,7 @@ class Request(NamedTuple):
 
     @property
     def stream(self) -> str:
-        """What resumes as one."""
+        """The link and the protocol, in words. Each version on them is a feeder of its own."""
         return f"link {self.link} protocol {self.protocol}"
 
 

@@ -1,9 +1,9 @@
 """What a plugin provides to be fed through the `dxt` source."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import ClassVar
 
-from ropewalk.api import Format, Framer, Ints, Lane, Origin, Records, Stream
+from ropewalk.api import Format, Framer, Ints, Lane, Origin, Piece, Records, Stream
 from ropewalk_dxt.control import SIZE, Grant, Request, read_response
 
 PROBE = Lane("Probe", 60)
@@ -57,3 +57,19 @@ class Feeder(Format):
     def seconds(self, records: Records) -> Ints:
         """Each record's time, in seconds since 1970. They are all of one piece."""
         raise NotImplementedError
+
+    def version_of(self, piece: Piece) -> int | None:
+        """The version that a piece was framed as. A feeder with only one version need not say."""
+        return None
+
+    def links_of(self, piece: Piece) -> Sequence[int]:
+        """The links that the first record of a piece names, if it names any."""
+        return ()
+
+    def resend_keys(self, records: Records) -> Records | None:
+        """For records that can differ when they are resent: the bytes of each that never do. See `resend_fields`."""
+        return None
+
+    def resend_fields(self, record: bytes) -> Mapping[int, bytes]:
+        """A record's fields, its key among them. A record is a resend of another if no field that both have differs."""
+        return {0: record}

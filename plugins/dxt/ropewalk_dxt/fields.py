@@ -9,7 +9,8 @@ from pydantic import Field
 
 from ropewalk.api import CODED, Int, Integer, Many, Options, arrays, column, kinds
 
-RAT = kinds.Names({1: "UTRAN", 2: "GERAN", 3: "WLAN"})
+RAT = kinds.Names({1: "UTRAN", 2: "GERAN", 3: "WLAN", 4: "GAN", 5: "HSPA Evolution", 6: "EUTRAN"})
+"""Radio access types, as in 3GPP TS 29.060, 7.7.50."""
 
 _THREE_DIGIT_MNC = (302, *range(310, 317), 334, 338, 342, 344, 346, 348, 352, 354, 356, 358, 360, 365, 366, 376)
 _THREE_DIGIT_MNC += (708, 722, 732, 750)
@@ -52,6 +53,14 @@ def imsi_of(columns: Mapping[str, pa.Array], options: FeederOptions, prefix: str
     room = np.where(three, np.uint64(10**9), np.uint64(10**10))
     digits = arrays.decimal_digits(mcc * np.uint64(10**12) + mnc * room + msin, 15)
     return arrays.with_nulls(arrays.from_matrix(digits, pa.string()), (mcc <= 999) & (mnc <= 999) & (msin < room))
+
+
+def imei_of(columns: Mapping[str, pa.Array], prefix: str = "imei") -> pa.Array:
+    """The 14 digits, with the zeros that the wire drops. Null where the parts are both 0, or too large for that."""
+    tac, serial = (columns[f"{prefix}_{part}"].to_numpy() for part in ("tac", "sn"))
+    whole = tac.astype(np.uint64) * np.uint64(10**6) + serial
+    text = arrays.from_matrix(arrays.decimal_digits(whole, 14), pa.string())
+    return arrays.with_nulls(text, (tac < 10**8) & (serial < 10**6) & (whole > 0))
 
 
 class SiteNames:

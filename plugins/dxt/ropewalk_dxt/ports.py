@@ -2,23 +2,30 @@
 
 import ipaddress
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from ropewalk.api import Connection, Endpoint, Listener, Network, PortInUse, RopewalkError
 from ropewalk_dxt.control import Request
-from ropewalk_dxt.feeder import Feeder
 from ropewalk_dxt.options import DxtOptions
+from ropewalk_dxt.resume import Feed
+
+_RESERVED_TIMEOUTS = 10
+"""For so many handshake timeouts, a port is kept for a feeder that was expected there and has not come."""
+_MAX_LATE = 64
+"""Such feeders that a port remembers."""
 
 
 @dataclass(frozen=True)
 class Handshake:
     terms: Request
-    feeder: Feeder
+    feed: Feed
     start: int
     peer: str | None
     """None for a relayed one, whose feeder may have any of several addresses."""
     expires: float
+    rivals: frozenset[int] = frozenset()
+    """Other links that were once sent to the same port from the same address, and never came."""
 
 
 @dataclass(eq=False)
@@ -26,11 +33,21 @@ class _Port:
     serves: tuple[int, int, int]
     listener: Listener = field(init=False)
     unclaimed: dict[str | None, Handshake] = field(default_factory=dict)
-    not_before: float = 0
-    """A handshake expired here, and its feeder may yet come. Until then, any other port is preferred."""
+    late: list[Handshake] = field(default_factory=list)
+    """Handshakes that expired here or were replaced. Their feeders may yet come."""
 
     def is_free_for(self, peer: str | None) -> bool:
         return not self.unclaimed if peer is None else peer not in self.unclaimed and None not in self.unclaimed
+
+    def give_up(self, peer: str | None) -> None:
+        gone = self.unclaimed.pop(peer)
+        others = [each for each in self.late if (each.peer, each.feed.key) != (peer, gone.feed.key)]
+        self.late = [*others, gone][-_MAX_LATE:]
+
+    def rivals_of(self, handshake: Handshake) -> list[Handshake]:
+        """The late feeders whose connections could be taken for that of this handshake."""
+        others = (each for each in self.late if each.feed.key != handshake.feed.key)
+        return [each for each in others if None in (each.peer, handshake.peer) or each.peer == handshake.peer]
 
 
 def is_in(host: str, networks: Iterable[ipaddress.IPv4Network | ipaddress.IPv6Network]) -> bool:
@@ -48,23 +65,23 @@ class DataPorts:
         self._ports: list[_Port] = []
 
     def offer(self, handshake: Handshake) -> int:
-        """Returns the port on which the handshake now waits, in place of any earlier one of its stream."""
-        terms, now = handshake.terms, self._network.clock.monotonic()
+        """Returns the port on which the handshake now waits, in place of any earlier one of its feed."""
         for port in self._ports:
             self._expire(port)
-            port.unclaimed = {peer: each for peer, each in port.unclaimed.items() if each.terms.stream != terms.stream}
-        serves = (terms.version, terms.protocol, terms.mode)
+            for peer in [peer for peer, each in port.unclaimed.items() if each.feed.key == handshake.feed.key]:
+                port.give_up(peer)
+        serves = (handshake.terms.version, handshake.terms.protocol, handshake.terms.mode)
         free = [port for port in self._ports if port.serves == serves and port.is_free_for(handshake.peer)]
-        chosen = next((port for port in free if port.not_before <= now), None) or self._open(serves)
-        chosen = chosen or next(iter(free), None) or self._reopen(serves)
-        chosen.unclaimed[handshake.peer] = handshake
+        chosen = next((port for port in free if not port.rivals_of(handshake)), None) or self._open(serves)
+        chosen = chosen or self._least_contested(handshake, free)
+        chosen.serves, chosen.unclaimed[handshake.peer] = serves, handshake
         return chosen.listener.address.port
 
     def _expire(self, port: _Port) -> None:
         now = self._network.clock.monotonic()
         for peer in [peer for peer, each in port.unclaimed.items() if each.expires <= now]:
             self._network.stats.count("expired_handshakes")
-            port.not_before = port.unclaimed.pop(peer).expires + 10 * self._options.handshake_timeout
+            port.give_up(peer)
 
     def _open(self, serves: tuple[int, int, int]) -> _Port | None:
         if len(self._ports) >= self._options.max_data_ports:
@@ -81,13 +98,17 @@ class DataPorts:
                 continue
         return None
 
-    def _reopen(self, serves: tuple[int, int, int]) -> _Port:
-        """Gives another use to a port on which nobody is expected. The connections that it has go on."""
-        idle = min((port for port in self._ports if not port.unclaimed), key=lambda port: port.not_before, default=None)
-        if idle is None:
+    def _least_contested(self, handshake: Handshake, free: list[_Port]) -> _Port:
+        """For when no port can be opened. An idle one may get another use; the connections that it has go on."""
+
+        def reserved_until(port: _Port) -> float:
+            reserve = _RESERVED_TIMEOUTS * self._options.handshake_timeout
+            return max((each.expires + reserve for each in port.rivals_of(handshake)), default=0)
+
+        port = min([*free, *(port for port in self._ports if not port.unclaimed)], key=reserved_until, default=None)
+        if port is None or reserved_until(port) > self._network.clock.monotonic():
             raise RopewalkError("no data port is free; widen data_ports, or raise max_data_ports")
-        idle.serves = serves
-        return idle
+        return port
 
     def _claim(self, port: _Port, connection: Connection) -> None:
         self._expire(port)
@@ -96,7 +117,14 @@ class DataPorts:
         if handshake is None and is_in(host, self._options.relayed_feeders):
             handshake = port.unclaimed.pop(None, None)
         if handshake:
-            self._collect(connection, handshake)
+            # A feeder that has come is late nowhere.
+            came = handshake.peer, handshake.feed.key
+            for other in self._ports:
+                other.late = [each for each in other.late if (each.peer, each.feed.key) != came]
+            rivals = frozenset(each.terms.link for each in port.rivals_of(handshake)) - {handshake.terms.link}
+            self._collect(connection, replace(handshake, rivals=rivals))
         else:
+            if len(late := [each for each in port.late if each.peer == host]) == 1:
+                port.late.remove(late[0])
             connection.stats.count("connections_without_handshake")
             self._network.log.warning("%s came to data port %d with no handshake", host, connection.local.port)

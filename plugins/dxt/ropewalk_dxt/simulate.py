@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -20,7 +21,9 @@ from ropewalk.api import (
     Many,
     NetOptions,
     Network,
+    Origin,
     Period,
+    Records,
     RopewalkError,
     Simulator,
     TlsOptions,
@@ -28,6 +31,7 @@ from ropewalk.api import (
     blocks,
 )
 from ropewalk_dxt.control import ByteOrder, Request
+from ropewalk_dxt.feeder import Feeder
 from ropewalk_dxt.metawin import Metawin, log
 
 Byte = Annotated[Integer, Field(ge=0, le=255)]
@@ -86,6 +90,10 @@ class FeederSimulator(Simulator):
         """One interval's records back to back, the size of each, and its time in seconds."""
         raise NotImplementedError
 
+    def feeder(self) -> Feeder | None:
+        """The format that reads a recording for `play`. Without one, a recording is always sent from its beginning."""
+        return None
+
     def compressor(self, terms: Request) -> Callable[[Bytes], bytes]:
         """For one connection."""
         if terms.mode:
@@ -116,13 +124,25 @@ class FeederSimulator(Simulator):
         self._sent_at = self.clock.monotonic()
 
     def _watched(self, link: int, start: int, mode: int) -> Iterable[bytes]:
-        for data in self._recording(self.options.play) if self.options.play else self.feed(link, start, mode):
+        play, terms = self.options.play, self.request(link)._replace(mode=mode)
+        for data in self._recording(play, terms, start) if play else self.feed(link, start, mode):
             yield data
             self._sent_at = self.clock.monotonic()
 
-    def _recording(self, path: Path) -> Iterator[bytes]:
+    def _recording(self, path: Path, terms: Request, start: int) -> Iterator[bytes]:
+        """The recording's records from a time on. From time 0, it goes byte for byte as it is, damage and all."""
+        feeder = self.feeder()
         with path.open("rb") as file:
-            yield from blocks(file.read)
+            if not (start and feeder):
+                yield from blocks(file.read)
+                return
+            framer, compress = feeder.data_framer(Origin(str(path)), terms), self.compressor(terms)
+            for block in chain(blocks(file.read), [b""]):
+                for piece in framer.feed(block) if block else framer.finish():
+                    if not piece.is_data:
+                        yield piece.data
+                    elif (wanted := feeder.seconds(Records.of_piece(piece)) >= start).any():
+                        yield compress(np.frombuffer(piece.only(wanted).data, np.uint8))
 
     def run(self) -> str:
         options = self.options

@@ -2,23 +2,27 @@
 
 import ipaddress
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from typing import Any
 
+import gevent
 from gevent.event import Event
 
-from ropewalk.api import Closed, Connection, Endpoint, Format, NetOptions, Origin, Piece, RopewalkError, Source
+from ropewalk.api import Closed, Connection, Endpoint, Format, Framer, NetOptions, Origin, Piece, RopewalkError, Source
 from ropewalk_dxt.control import SIZE, Grant, Reason, Request
 from ropewalk_dxt.feeder import Feeder
+from ropewalk_dxt.frame import CautiousFramer
 from ropewalk_dxt.options import DxtOptions, Route
 from ropewalk_dxt.ports import DataPorts, Handshake, is_in
-from ropewalk_dxt.resume import Resumption, start_time
+from ropewalk_dxt.resume import Feed, Resumption, carry_over, start_time
 
 _MAINTENANCE = {"database": Reason.DATABASE_UNREACHABLE, "offline": Reason.FEEDERS_OFFLINE}
 _PATIENCE = 10
 """Seconds for each wait within a handshake. The feeder gives up after 30."""
 _FREE_CORRUPTIONS = 5
+_PAUSE = 2
+"""Seconds of silence after which the records that were held back for their successors are judged without them."""
 
 
 class _Refused(Exception):
@@ -100,20 +104,22 @@ class DxtSource(Source):
         version = options.versions.get(request.version, request.version)
         feeder = self._feeder(version, request.protocol)
         terms = request if request.mode in feeder.modes(version) else request._replace(mode=0)
+        feed = Feed(feeder, terms._replace(version=version))
         address = options.advertise or ipaddress.ip_address(connection.local.host)
         if address.version != 4:
             raise _Refused(Reason.TEMPORARILY_UNAVAILABLE, "a response has room for IPv4 only; set advertise")
-        if (repeats := self._corruptions[terms.stream] - _FREE_CORRUPTIONS) > 0:
+        if (repeats := self._corruptions[feed.key] - _FREE_CORRUPTIONS) > 0:
             # A feeder comes back at once and resends the same bytes, each time for a new reject.
             context.pause(min(repeats, _PATIENCE))
-        if not self._quiet(terms.stream) or context.stopping.is_set() or not context.accepts():
+        carry_over(context, feed)
+        if not self._quiet(feed.key) or context.stopping.is_set() or not context.accepts():
             why = "the source stops" if context.stopping.is_set() else "the journal is full, unwritable or slow"
             raise _Refused(Reason.TEMPORARILY_UNAVAILABLE, why)
-        start, host = start_time(context, terms.stream, feeder), connection.peer.host
+        start, host = start_time(context, feed), connection.peer.host
         expires = context.clock.monotonic() + options.handshake_timeout
         try:
             port = self._ports.offer(
-                Handshake(terms, feeder, start, None if is_in(host, options.relays) else host, expires)
+                Handshake(terms, feed, start, None if is_in(host, options.relays) else host, expires)
             )
         except RopewalkError as error:
             raise _Refused(Reason.TEMPORARILY_UNAVAILABLE, str(error)) from None
@@ -136,21 +142,19 @@ class DxtSource(Source):
         return False
 
     def _collect(self, connection: Connection, handshake: Handshake) -> None:
-        context, terms, feeder = self.context, handshake.terms, handshake.feeder
+        context, terms, feed = self.context, handshake.terms, handshake.feed
         origin = context.origin(connection, self.options.max_frame)
         origin.name += f" {terms.stream}"
-        framer = feeder.data_framer(
-            origin, terms._replace(version=self.options.versions.get(terms.version, terms.version))
-        )
-        resumption, ended = Resumption(context, terms.stream, feeder, handshake.start), Event()
-        self._feeding[terms.stream] = connection, ended
+        framer = feed.feeder.data_framer(origin, feed.terms)
+        resumption, ended = Resumption(context, feed, handshake.start), Event()
+        self._feeding[feed.key] = connection, ended
         context.log.info("%s: version %#x, mode %d, from %d", origin.name, terms.version, terms.mode, handshake.start)
         connection.reset_on_close(True)
         try:
-            for data in context.reads(connection):
-                self._store(origin, handshake, resumption, framer.feed(data))
+            for pieces in self._framed(connection, framer):
+                self._store(origin, handshake, resumption, pieces)
                 if framer.broken:
-                    self._corruptions[terms.stream] += 1
+                    self._corruptions[feed.key] += 1
                     return
         except Closed as end:
             if not end.orderly:
@@ -161,14 +165,42 @@ class DxtSource(Source):
         finally:
             connection.reset_on_close(False)
             resumption.close()
-            del self._feeding[terms.stream]
+            del self._feeding[feed.key]
             ended.set()
 
+    def _framed(self, connection: Connection, framer: Framer) -> Iterator[list[Piece]]:
+        """The pieces of each read, and those that a pause releases. It ends by raising `Closed`."""
+        reads, holds = self.context.reads(connection), False
+        pause = min(_PAUSE, (self.options.idle_timeout or 2 * _PAUSE) / 2)
+        while True:
+            data = None
+            with gevent.Timeout(pause if holds else None, False):
+                data = next(reads)
+            if data is None:
+                reads, data = self.context.reads(connection), b""
+                # While the journal is full, it is we who do not read, and the feeder may have more.
+                if not self.context.has_room():
+                    continue
+                data = connection.waiting()
+            if not isinstance(framer, CautiousFramer):
+                yield framer.feed(data)
+            else:
+                yield framer.feed(data) if data else framer.pause()
+                holds = bool(data and framer.buffer)
+
     def _store(self, origin: Origin, handshake: Handshake, resumption: Resumption, pieces: list[Piece]) -> None:
+        if handshake.rivals and not resumption.has_begun and pieces and pieces[0].is_data:
+            links = handshake.feed.feeder.links_of(pieces[0])
+            if handshake.terms.link not in links and handshake.rivals.intersection(links):
+                origin.stats.count("connections_without_handshake")
+                self.context.log.warning(
+                    "%s: closed, since it is the late connection of link %d", origin.name, links[0]
+                )
+                raise Closed("its handshake has expired")
         fresh = [part for piece in pieces for part in resumption.fresh(piece)]
         before, after = (sum(piece.count for piece in each if piece.is_data) for each in (pieces, fresh))
         origin.stats.count("duplicates", before - after)
         if after:
-            del self._corruptions[handshake.terms.stream]
+            del self._corruptions[handshake.feed.key]
             resumption.save()
-        self.context.append(handshake.feeder.name, origin, fresh)
+        self.context.append(handshake.feed.feeder.name, origin, fresh)

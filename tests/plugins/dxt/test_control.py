@@ -158,6 +158,17 @@ def test_a_data_connection_needs_an_unclaimed_handshake_of_its_own_address(colle
     )
 
 
+def test_a_feeder_that_comes_very_late_is_known_by_the_link_in_its_tickets(collector):
+    box = collector(handshake_timeout="300ms", max_data_ports=1)
+    late = ask(box.control, request(link=7))
+    wait_until(lambda: ask(box.control, request(link=8))[:2] == b"\1\0")
+    with suppress(OSError):
+        deliver(late, type_1() * 3)
+    assert start_of(wait_until(lambda: (answer := ask(box.control, request(link=8)))[0] and answer)) == 0
+    counters = box.status()["sources"]["probes"]["counters"]
+    assert (counters["connections_without_handshake"], counters.get("records")) == (1, None)
+
+
 def test_corruption_and_idleness_close_the_data_connection(collector):
     box = collector(idle_timeout="500ms")
     for data, terms in ((type_1() + type_1(direction=5), {}), (event(group=3), {"version": 0x8000}), (b"", {})):

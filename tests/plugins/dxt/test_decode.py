@@ -15,6 +15,7 @@ WHO = {
     "imsi_msin": 1324894342,
     "imei_tac": 35000000,
     "imei_sn": 654321,
+    "imei": "35000000654321",
 }
 WHERE = {"link_id": 7, "local_device_id": 8, "remote_device_id": 9, "tap_group_id": 6}
 CELL = {
@@ -82,7 +83,7 @@ def test_mode_1_gives_what_mode_0_gives(version, lsb, data):
     sent = [FIELDS[version]]
     for changed in data.draw(st.lists(st.sets(st.integers(0, len(sent[0]) - 1)), max_size=5)):
         sent.append(
-            [bytes([field[0] & 1 ^ 1]) + field[1:] if at in changed else field for at, field in enumerate(sent[-1])]
+            [bytes([field[0] ^ 1]) + field[1:] if at in changed else field for at, field in enumerate(sent[-1])]
         )
     wire = compressed(sent, lsb)
     cuts = data.draw(st.lists(st.integers(0, len(wire)), max_size=5))
@@ -181,6 +182,32 @@ def test_imsi_gets_its_zeros_back(parts, imsi):
     assert row.get("imsi") == imsi
 
 
+@pytest.mark.parametrize(
+    ("parts", "imei"), [((1234500, 42), "01234500000042"), ((0, 0), None), ((10**8, 1), None), ((1, 10**6), None)]
+)
+def test_imei_gets_its_zeros_back(parts, imei):
+    (row,), _ = events(event(b"\x1a" + struct.pack("<II", *parts)))
+    assert row.get("imei") == imei
+
+
+def test_radio_access_types():
+    rows, _ = events(*(event(bytes([40, code])) for code in range(1, 8)))
+    assert [row["rat"] for row in rows] == ["UTRAN", "GERAN", "WLAN", "GAN", "HSPA Evolution", "EUTRAN", "7"]
+
+
+@pytest.mark.parametrize(
+    ("fields", "right", "wrong"),
+    [(b"\7\x0ainternet\6\x80\5\5", "field", "name"), (b"\7\x08internet\6\x80\5\5", "name", "field")],
+)
+def test_an_apn_read_with_the_wrong_kind_of_length_is_never_stored(fields, right, wrong):
+    rows, tables = events(event(fields), apn_length=wrong)
+    assert (rows, [(each["replayable"], "apn_length" in each["reason"]) for each in tables["rejects"]]) == (
+        [],
+        [(True, True)],
+    )
+    assert events(event(fields), apn_length=right)[0] == [{"apn": "internet", "cause": 128, "nsapi": 5}]
+
+
 def area(name, *parts):
     values = {"mcc": 232, "mnc": 1, "lac": 300, "rac": 4, "ci": 500, "sac": 600}
     parts = ("mcc", "mnc", *parts)
@@ -204,7 +231,7 @@ EVERY_FIELD = {
         (IMSI, {key.replace("imsi", name): value for key, value in WHO.items() if "imsi" in key})
         for name in ("imsi", "imsi_alt")
     ],
-    26: [(IMEI, {f"imei{alt}_tac": 35000000, f"imei{alt}_sn": 654321}) for alt in ALT],
+    26: [(IMEI, {f"imei{alt}_tac": 35000000, f"imei{alt}_sn": 654321, f"imei{alt}": WHO["imei"]}) for alt in ALT],
     28: numbers("tlli", ALT, "I", 2**32 - 2) + numbers("teid", ALT, "I", 2**32 - 3),
     34: numbers("ptmsi", ALT, "I", 2**32 - 4) + numbers("tmsi", ALT, "I", 2**32 - 5),
     40: [(b"\3", {"rat": "WLAN"})],

@@ -14,6 +14,8 @@ from hypothesis import strategies as st
 
 from helpers.commands import ropewalk, rows_of, start
 from helpers.dxt_wire import (
+    IMEI,
+    IMSI,
     T0,
     ask,
     closed,
@@ -32,7 +34,7 @@ from helpers.dxt_wire import (
     type_4,
 )
 from ropewalk.testing import free_port, wait_until
-from ropewalk_dxt.resume import IN_MEMORY, Multiset
+from ropewalk_dxt.held import IN_MEMORY, Multiset
 
 
 @pytest.fixture
@@ -48,9 +50,9 @@ def packets(box):
     return sorted(row["packets"] for row in box.rows("dxt_ticket_1"))
 
 
-def chunks(box):
+def oldest_mark(box):
     with closing(sqlite3.connect(box.state_dir / "journal.db")) as db:
-        return db.execute("SELECT count(*) FROM chunks").fetchone()[0]
+        return db.execute("SELECT min(mark) FROM chunks").fetchone()[0]
 
 
 def test_the_resent_interval_is_stored_once_and_twins_stay_two(box):
@@ -58,7 +60,7 @@ def test_the_resent_interval_is_stored_once_and_twins_stay_two(box):
     assert feed(box.control, type_1(T0 - 300, 1)) == T0 - 300
     feed(box.control, type_1(T0, 2) + type_1(T0, 3))
     box.settle()
-    wait_until(lambda: chunks(box) == 1)
+    wait_until(lambda: oldest_mark(box) == T0)
     box.kill()
     box.start()
     resent = [fields_1(T0, count) for count in (3, 2, 3, 4)] + [fields_1(T0 + 300, 2)]
@@ -118,6 +120,34 @@ def test_events_resume_earlier_and_are_matched_over_that_stretch(box):
     assert feed(box.control, b"", version=0x8000, protocol=255) == T0 + 10 - 120
 
 
+def test_a_resent_event_may_lack_or_gain_fields_but_not_differ_in_one(box):
+    imsi, imei, accepted, refused = b"\x18" + IMSI, b"\x1a" + IMEI, b"\6\x80", b"\6\xc7"
+    feed(box.control, event(imsi, imei, accepted) + event(imsi, accepted, type=2), version=0x8000, protocol=255)
+    box.kill()
+    box.start()
+    again = [event(imsi, refused), event(accepted, imsi), event(imsi, imei, accepted, type=2), event(accepted)]
+    feed(box.control, b"".join(again), version=0x8000, protocol=255)
+    box.settle(4)
+    assert [(row["event_type"], row["cause"], row["imsi_mcc"], row["imei"]) for row in box.rows("dxt_event")] == [
+        (1, 128, 232, "35000000654321"),
+        (2, 128, 232, None),
+        (1, 199, 232, None),
+        (1, 128, None, None),
+    ]
+
+
+def test_each_version_on_one_link_and_protocol_is_a_feeder_of_its_own(box):
+    with dial(data_address(ask(box.control, request()))) as first:
+        first.sendall(type_1(T0, 1))
+        box.settle(1)  # Nothing follows the ticket, so it is the pause that releases it.
+        assert feed(box.control, b"".join(fields_2(time=T0 + 900)), version=2) == 0
+        assert feed(box.control, event(time=T0 + 1200, group=11), version=0x8000) == 0
+        first.sendall(type_1(T0 + 300, 2))
+        first.shutdown(socket.SHUT_WR)
+        assert closed(first)
+    assert [feed(box.control, b"", version=version) - T0 for version in (1, 2, 0x8000)] == [300, 900, 1140]
+
+
 def test_a_reset_does_not_release_the_last_ticket_of_type_4(box):
     with dial(data_address(ask(box.control, request(4)))) as sock:
         sock.sendall(type_4(host=b"a") + type_4(host=b"b"))
@@ -141,7 +171,7 @@ def test_the_multiset_agrees_with_a_counter(tmp_path_factory, held, batches):
 
 def test_a_large_multiset_lies_in_a_file(tmp_path):
     with closing(Multiset([np.arange(IN_MEMORY)[::-1]] * 2, tmp_path)) as multiset:
-        assert isinstance(multiset._hashes, np.memmap)
+        assert isinstance(multiset.members, np.memmap)
         assert multiset.take(np.array([5, -1, 5, 5, IN_MEMORY])).tolist() == [True, False, True, False, False]
 
 
