@@ -79,14 +79,18 @@ class SourceContext(Network):
         It is passed over if it has come within the last `remember` seconds.
         """
         stats = self.stats.peer(f"{chunk.source}@{chunk.journal[-8:]}")
-        if self.memory.get(key := f"adopted {chunk.id}"):
+        if self.has_adopted(chunk.id):
             stats.count("duplicate_chunks")
             return self.barrier()
         if remember:
-            self.memory.put(key, True, keep=remember)
+            self.memory.put(f"adopted {chunk.id}", True, keep=remember)
         self._count(chunk.piece, chunk.origin, stats, self.clock.time())
         staged, self._checkpoints.staged = self._checkpoints.staged, {}
         return self._journal.append([replace(chunk, first_id=chunk.id, via=self.name)], staged)
+
+    def has_adopted(self, id: str) -> bool:
+        """Whether `adopt` still remembers the chunk with this id."""
+        return bool(self.memory.get(f"adopted {id}"))
 
     def barrier(self) -> Event:
         """Set when all that has been appended or put is durable."""
