@@ -64,6 +64,9 @@ class Courier:
             raise
         return replayed or load is not None
 
+    def complaint(self) -> str | None:
+        return self._outlet.sink.complaint() if self._outlet else None
+
     def close(self) -> None:
         with self._parts:
             if self._outlet:

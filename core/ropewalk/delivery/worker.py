@@ -62,6 +62,7 @@ def _serve(parent: Parent) -> None:
         sys.exit(1)
     backoff, going = Backoff(0.2, 30), True
     failing: bool | None = None
+    shown: str | None = None
     while going:
         began = time.monotonic()
         try:
@@ -77,8 +78,9 @@ def _serve(parent: Parent) -> None:
         else:
             if failing:
                 log.info("it works again")
-            if failing is not False:
-                report({"error": None})
+            if (complaint := courier.complaint()) != shown or failing is not False:
+                shown = complaint
+                report({"error": complaint})
                 backoff.reset()
             failing = False
             going = _stays(began + _GATHER - time.monotonic() if busy else 1, until_nudged=not busy)

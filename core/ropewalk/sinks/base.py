@@ -103,6 +103,10 @@ class Sink:
         """
         return True
 
+    def complaint(self) -> str | None:
+        """A fault that the sink works around, and that somebody must mend. `status` shows it while it lasts."""
+        return None
+
     def close(self) -> None:
         """Lets go of everything. What is not durable may be dropped."""
 
