@@ -66,7 +66,8 @@ def box(tmp_path_factory):
         simulate(format, "--out", folder / name, "--records", 50)
     for name in ("before.bin", "after.bin"):
         shutil.copy(folder / "stream.bin", folder / name)
-    ropewalk("decode", "ipdr", folder / "stream.bin", "--to", "ipdr-document", "--out", folder / "usage.xdr")
+    for name in ("usage.xdr", "usage.xml"):
+        ropewalk("decode", "ipdr", folder / "stream.bin", "--to", "ipdr-document", "--out", folder / name)
     (folder / "session.pcapng").write_bytes(pcap(packets((folder / "stream.bin").read_bytes(), (40000, 4737))))
     capture = pcap(packets((folder / "sapc.bin").read_bytes(), (40000, 7100)))
     (folder / "busy-host.pcap.gz").write_bytes(gzip.compress(capture))

@@ -7,7 +7,7 @@ import pytest
 from helpers.commands import ropewalk, rows_of
 from helpers.simulated import FORMATS, decode_command
 
-DATED = re.compile(r"time|^(period|record_id|name|path|exporter|ipdr_document)$")
+DATED = re.compile(r"time|^(period|record_id|name|file_set|path|exporter|ipdr_document)$")
 
 
 @pytest.mark.parametrize("format", FORMATS)
