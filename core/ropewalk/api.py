@@ -12,6 +12,7 @@ from ropewalk.formats.records import Records
 from ropewalk.formats.simulators import DEMO_SUBSCRIBER, Population, Simulator, TrafficOptions
 from ropewalk.formats.steps import Lane, Row, Step
 from ropewalk.formats.unpacking import blocks
+from ropewalk.formats.views import Index, View
 from ropewalk.ground.clock import Backoff, Clock
 from ropewalk.ground.errors import Corrupt, RopewalkError, Unavailable, Unwritable, require
 from ropewalk.ground.options import (
@@ -38,6 +39,7 @@ from ropewalk.ground.storage import (
     sealed,
     set_aside,
     sync_folder,
+    sync_log,
     transaction,
     unsealed,
     write_atomically,
@@ -100,6 +102,7 @@ __all__ = [
     "Format",
     "Framer",
     "Group",
+    "Index",
     "Int",
     "Integer",
     "Ints",
@@ -158,6 +161,7 @@ __all__ = [
     "Unavailable",
     "Unwritable",
     "UtcOffset",
+    "View",
     "admit_table",
     "arrays",
     "blocks",
@@ -193,6 +197,7 @@ __all__ = [
     "sql_column",
     "sql_values",
     "sync_folder",
+    "sync_log",
     "to_bytes",
     "to_text",
     "together",

@@ -103,7 +103,7 @@ class Supervisor(Keeper):
         if message.get("error"):
             self._show_error(message["error"])
         elif "error" in message:
-            self._status["state"] = "ok"
+            self._status |= {"state": "ok", "last_error": None}
         if "cursor" in message:
             self._cursor = Position(*message["cursor"])
             self._status |= {"held": message["held"], "missed": message["missed"]}

@@ -62,7 +62,10 @@ class Format:
 
     @classmethod
     def views(cls, tables: Mapping[str, Sequence[str]]) -> Mapping[str, str]:
-        """SQLite views by name, as SELECT statements, given the tables and columns that exist."""
+        """SQLite views by name, as SELECT statements, given the tables and columns that exist.
+
+        One that is a `View` also names the indexes that it needs.
+        """
         return {}
 
     @classmethod

@@ -34,6 +34,7 @@ def connect(path: Path, format: StoredFormat, schema: str | None) -> sqlite3.Con
             raise sqlite3.DatabaseError(f"{path.name} is malformed: its version is not one of ours")
         format.check(found, path)
         read_schema(db)
+        sync_log(path)
         db.executescript("PRAGMA synchronous = FULL; PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = 33554432;")
         if found < format.version:
             _migrate(db, path, format, schema)
@@ -132,6 +133,20 @@ def sync_folder(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def sync_log(path: Path) -> None:
+    """Syncs the write-ahead log of a SQLite file that has just been opened and read.
+
+    A process that was killed between writing a commit and syncing it leaves that commit in the page cache. SQLite
+    shows it to the next process like any other, although a power cut would undo it.
+    """
+    # Only the log is opened. Closing a descriptor of the database itself would drop SQLite's locks on it.
+    path = path.resolve()
+    with suppress(FileNotFoundError), open(f"{path}-wal", "rb") as log:
+        if os.fstat(log.fileno()).st_size:
+            os.fsync(log.fileno())
+            sync_folder(path.parent)
 
 
 def write_atomically(path: Path, data: bytes) -> None:
