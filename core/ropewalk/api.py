@@ -14,7 +14,7 @@ from ropewalk.formats.steps import Lane, Row, Step
 from ropewalk.formats.unpacking import blocks
 from ropewalk.formats.views import Index, View
 from ropewalk.ground.clock import Backoff, Clock
-from ropewalk.ground.errors import Corrupt, RopewalkError, Unavailable, Unwritable, require
+from ropewalk.ground.errors import Corrupt, RopewalkError, RowsRefused, Unavailable, Unwritable, require
 from ropewalk.ground.options import (
     Address,
     Count,
@@ -136,6 +136,7 @@ __all__ = [
     "Repeat",
     "RopewalkError",
     "Row",
+    "RowsRefused",
     "Secret",
     "Service",
     "ServiceContext",

@@ -1,4 +1,4 @@
-"""Narrows a sink's failure down to the chunk that causes it."""
+"""Narrows a sink's failure down to the chunk, or the rows, that cause it."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,7 +9,7 @@ _FAILURES_TO_REFUSE = 3
 
 
 class Retry(Exception):
-    """The chunk at fault is being narrowed down, so the next attempt need not wait."""
+    """What is at fault is being narrowed down, so the next attempt need not wait."""
 
 
 class Blame:
@@ -22,7 +22,28 @@ class Blame:
         self.refused = dict(refused or {})
         """Chunks that the sink cannot take, and why."""
         self.unreportable: set[str] = set()
+        self.refused_rows: dict[tuple[str, str], str] = {}
+        """Rows that the sink has said it cannot take, by table and `record_id`, and why."""
+        self._with_refused_rows: set[str] = set()
+        """The chunks among which those rows are."""
         self._failures: Counter[str] = Counter()
+
+    @property
+    def is_active(self) -> bool:
+        """Whether decoding must heed what is known here."""
+        return bool(self.suspects or self._with_refused_rows)
+
+    def concerns(self, ids: Sequence[str]) -> bool:
+        return not (self.suspects.isdisjoint(ids) and self._with_refused_rows.isdisjoint(ids))
+
+    def refuse_rows(self, ids: Sequence[str], causes: Mapping[tuple[str, str], str]) -> bool:
+        """These rows of those chunks are to be left out. Says whether that is news."""
+        if causes.keys() <= self.refused_rows.keys():
+            return False
+        self._with_refused_rows.update(ids)
+        for (table, id), cause in causes.items():
+            self.refused_rows[table, id] = f"sink {self._sink} cannot take a row of {table}: {cause}"
+        return True
 
     def together(self, ids: Sequence[str]) -> int:
         """How many of these may go in one write."""
@@ -50,6 +71,9 @@ class Blame:
 
     def written(self, ids: Sequence[str]) -> None:
         self.suspects.difference_update(ids)
+        self._with_refused_rows.difference_update(ids)
+        if not self._with_refused_rows:
+            self.refused_rows.clear()
         for id in ids:
             self._acquit(id)
 

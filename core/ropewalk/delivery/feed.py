@@ -56,7 +56,7 @@ class Feed:
         chunks, last = [each.chunk for each in stored], stored[-1].position
         if decoded is None:
             decoded = self.decode(chunks, sink)
-        if not self._blame.suspects and self._store.newest().number > last.number:
+        if not self._blame.is_active and self._store.newest().number > last.number:
             self._ahead = self._thread.submit(self._read_ahead, sink, last.number)
         return Load(chunks, decoded, cursor.moved_to(last, missed=_lost_in(cursor, stored)))
 
@@ -64,7 +64,9 @@ class Feed:
         """`how` are further arguments for `Decoder.decode`."""
         self.pause()
         self._reporter.taking(chunks)
-        return Decoded() if sink.takes_chunks else self._decoder.decode(chunks, refused=self._blame.refused, **how)
+        if sink.takes_chunks:
+            return Decoded()
+        return self._decoder.decode(chunks, refused=self._blame.refused, refused_rows=self._blame.refused_rows, **how)
 
     def pause(self) -> None:
         """Drops what was read ahead. After this, the thread is in neither the decoder nor the sink's `prepare`."""
@@ -94,7 +96,7 @@ class Feed:
     def _take_ahead(self, cursor: Cursor) -> tuple[list[Stored], Decoded] | None:
         """What was read ahead, if it is what comes next."""
         ahead, self._ahead = self._ahead, None
-        if ahead is None or ahead.exception() or self._blame.suspects:
+        if ahead is None or ahead.exception() or self._blame.is_active:
             return None
         stored, decoded = ahead.result()
         return (stored, decoded) if stored and stored[0].position.number == cursor.chunk + 1 else None

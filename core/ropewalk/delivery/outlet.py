@@ -13,7 +13,7 @@ from ropewalk.delivery.holds import Held, Holds
 from ropewalk.delivery.reporter import Reporter
 from ropewalk.delivery.tally import Tally
 from ropewalk.formats.decoding import Decoded
-from ropewalk.ground.errors import Unavailable, explain
+from ropewalk.ground.errors import RowsRefused, Unavailable, explain
 from ropewalk.journal.store import Store
 from ropewalk.model.chunks import Chunk
 from ropewalk.sinks.base import Sink
@@ -75,7 +75,7 @@ class Outlet:
         if fresh:
             for reason, count in decoded.reasons.most_common(3):
                 self._reporter.log.warning("%d rejected: %s", count, reason)
-        if self._blame.suspects.intersection(ids):
+        if self._blame.concerns(ids):
             # The next failure drops what the sink has buffered, and this chunk must not be judged twice.
             self.flush(force=True)
             self._blame.written(ids)
@@ -91,7 +91,8 @@ class Outlet:
         except (Unavailable, OSError, MemoryError):
             raise
         except Exception as error:
-            if ids and self._blame.failed(ids, error):
+            causes = _of_rows_given(error, decoded) if isinstance(error, RowsRefused) else {}
+            if ids and (self._blame.refuse_rows(ids, causes) or self._blame.failed(ids, error)):
                 raise Retry(explain(error)) from error
             raise
 
@@ -110,3 +111,10 @@ class Outlet:
         """What is not durable is dropped."""
         with suppress(Exception):
             self.sink.close()
+
+
+def _of_rows_given(error: RowsRefused, decoded: Decoded) -> dict[tuple[str, str], str]:
+    """Leaving out a row that the sink never got would change nothing, and the write would be tried for ever."""
+    named = [each for each in decoded.batches if "record_id" in each.rows.schema.names]
+    given = ((each.table, id) for each in named for id in each.rows["record_id"].to_pylist())
+    return {row: error.causes[row] for row in given if row in error.causes}

@@ -68,7 +68,7 @@ def _serve(parent: Parent) -> None:
         try:
             busy = _watched(parent, courier)
         except Retry as error:
-            log.warning("looking for the chunk that causes this: %s", error)
+            log.warning("trying again, to set aside only what causes this: %s", error)
             going = _stays(0, until_nudged=False)
         except Exception as error:
             failing, delay = True, backoff.next()

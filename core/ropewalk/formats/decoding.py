@@ -15,6 +15,7 @@ import pyarrow as pa
 from ropewalk.formats.base import Format
 from ropewalk.formats.output import Output, Reject, batch_of
 from ropewalk.formats.records import Records
+from ropewalk.formats.refusals import withhold, without
 from ropewalk.ground.errors import RopewalkError, explain
 from ropewalk.ground.logs import ALWAYS
 from ropewalk.model import arrays
@@ -87,9 +88,14 @@ class Decoder:
         *,
         replay: Mapping[str, Ints] | None = None,
         refused: Mapping[str, str] | None = None,
+        refused_rows: Mapping[tuple[str, str], str] | None = None,
         repeat: bool = False,
     ) -> Decoded:
-        """With `replay`, only those positions of each chunk. The `refused` chunks become rejects, for that reason."""
+        """With `replay`, only those positions of each chunk.
+
+        The `refused` chunks become rejects, for the reason given. So do the records of the `refused_rows`, which are
+        known by table and `record_id`.
+        """
         out = Output()
         groups: dict[tuple[str | None, str, str], list[Chunk]] = defaultdict(list)
         notes = []
@@ -110,7 +116,10 @@ class Decoder:
             if message not in self._warned and len(self._warned) < _MAX_WARNINGS:
                 self._warned.add(message)
                 log.warning("%s", message, extra=ALWAYS)
-        return self._gathered(out, replay, repeat)
+        if refused_rows:
+            withhold(out, refused_rows)
+        unreportable = [id for table, id in refused_rows or () if table == REJECTS.name]
+        return self._gathered(out, replay, repeat, unreportable)
 
     def _decode_group(self, records: Records, out: Output) -> None:
         try:
@@ -141,7 +150,9 @@ class Decoder:
             else:
                 out.add(attempt)
 
-    def _gathered(self, out: Output, replay: Mapping[str, Ints] | None, repeat: bool) -> Decoded:
+    def _gathered(
+        self, out: Output, replay: Mapping[str, Ints] | None, repeat: bool, unreportable: list[str]
+    ) -> Decoded:
         decoded = Decoded(counters=out.counters)
         pending = defaultdict(list)
         earlier = {id: positions[positions >= _DEFERRED] for id, positions in (replay or {}).items()}
@@ -162,7 +173,11 @@ class Decoder:
                 if len(batch):
                     decoded.batches.append(Batch(rows.table, batch, repeat))
         if REJECTS.name in self._tables and replay is None:
-            decoded.batches += [Batch(REJECTS.name, _report(each), repeat) for each in out.rejects if each.reported]
+            for report in (_report(each) for each in out.rejects if each.reported):
+                kept = without(report, unreportable)
+                out.count("unreported_rejects", len(report) - len(kept))
+                if len(kept):
+                    decoded.batches.append(Batch(REJECTS.name, kept, repeat))
         decoded.batches = list(map(self._shield, decoded.batches))
         return decoded
 
@@ -213,9 +228,12 @@ def _report(reject: Reject) -> pa.RecordBatch:
         offsets[own] = records.chunks[index].piece.record_offsets()[records.position[own]]
     texts = [text for index in used for text in _context_texts(records.chunks[index])]
     contexts = arrays.coded(texts, 2 * np.searchsorted(used, records.chunk) + (np.diff(records.chunk, prepend=-1) == 0))
+    reasons = [each.encode(errors="backslashreplace").decode() for each in reject.details or [reject.reason]]
     columns = {
         "format": records.texts(lambda chunk: chunk.format),
-        "reason": records.texts(lambda _: reject.reason.encode(errors="backslashreplace").decode()),
+        "reason": arrays.coded(reasons, np.arange(len(records)))
+        if reject.details
+        else records.texts(lambda _: reasons[0]),
         "origin": records.texts(lambda chunk: chunk.origin),
         "offset": offsets,
         "raw": records.raw(),

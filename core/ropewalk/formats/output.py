@@ -30,6 +30,8 @@ class Reject:
     reason: str
     replayable: bool = True
     reported: bool = True
+    details: Sequence[str] = ()
+    """For each record, what its row in `rejects` says instead of the reason by which it is counted."""
 
 
 @dataclass
