@@ -6,6 +6,7 @@ import resource
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import gevent
@@ -37,7 +38,7 @@ def run_daemon(load: Callable[[], Config]) -> int:
     _set_up_process(config)
     systemd, orders = Notifier(), Orders()
     with ExitStack() as running:
-        journal = running.enter_context(_journal_of(config, clock))
+        journal = running.enter_context(_journal_of(config, clock, systemd))
         sinks = running.enter_context(closing(Sinks(journal, orders, clock)))
         sinks.switch_to(config)
         running.enter_context(_writing(journal, orders))
@@ -65,7 +66,7 @@ def _set_up_process(config: Config) -> None:
 
 
 @contextmanager
-def _journal_of(config: Config, clock: Clock) -> Iterator[Journal]:
+def _journal_of(config: Config, clock: Clock, systemd: Notifier) -> Iterator[Journal]:
     """Opens the journal, and keeps any other daemon out of the state directory meanwhile."""
     folder = config.state_dir
     with ExitStack() as stack:
@@ -74,7 +75,8 @@ def _journal_of(config: Config, clock: Clock) -> Iterator[Journal]:
             lock = stack.enter_context(closing(Lock(folder / "lock")))
             if not lock.acquire():
                 raise RopewalkError(f"another ropewalk (process {lock.holder()}) already runs on {folder}")
-            journal = stack.enter_context(closing(Journal(folder, config.settings.journal, clock)))
+            rebuilding = partial(systemd.ask_for_time, "Rebuilding the damaged journal")
+            journal = stack.enter_context(closing(Journal(folder, config.settings.journal, clock, rebuilding)))
         except (OSError, StoreError) as error:
             raise RopewalkError(f"cannot use the state directory {folder}: {error}") from None
         yield journal
@@ -98,7 +100,7 @@ def _status_of(parts: Parts, reloader: Reloader, clock: Clock) -> Callable[[], d
 
 def _serve(orders: Orders, reloader: Reloader, systemd: Notifier) -> End:
     log.info("ready")
-    systemd.say("READY=1")
+    systemd.ready()
     gevent.spawn(systemd.feed_watchdog)
     end = orders.follow(reloader)
     log.info("stopping")

@@ -16,6 +16,7 @@ from typing import Any
 from ropewalk.ground.errors import RopewalkError
 from ropewalk.ground.versions import LaterVersion, StoredFormat
 
+PAGE_SIZE = 8192
 _IMPLAUSIBLE = 1000
 """A version from here on is damage, and no later release's."""
 
@@ -52,7 +53,7 @@ def _version_of(db: sqlite3.Connection) -> int:
 
 def _create(db: sqlite3.Connection, format: StoredFormat, schema: str) -> None:
     read_schema(db)
-    db.executescript("PRAGMA page_size = 8192; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;")
+    db.executescript(f"PRAGMA page_size = {PAGE_SIZE}; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;")
     with transaction(db):
         if not read_schema(db):
             for statement in f"{schema}; PRAGMA user_version = {format.version}".split(";"):

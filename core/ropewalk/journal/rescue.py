@@ -8,7 +8,7 @@ import logging
 import shutil
 import sqlite3
 import uuid
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, suppress
 from functools import partial
@@ -20,6 +20,7 @@ from ropewalk.ground.storage import is_damage, set_aside, sync_folder
 from ropewalk.journal.spare import copied_checkpoints, read_copy
 from ropewalk.journal.state import Position, Row, State
 from ropewalk.journal.store import DAMAGE_MARK, NAME, Store, Stored
+from ropewalk.journal.wreck import Wreck
 from ropewalk.model.chunks import Chunk
 
 log = logging.getLogger("ropewalk.journal")
@@ -78,23 +79,6 @@ def _fault(state_dir: Path, copy: State | None) -> str | None:
     return "it was found damaged" if (state_dir / DAMAGE_MARK).exists() else None
 
 
-def _readable(old: Store, after: int, known: State) -> Iterator[Stored]:
-    """Each chunk is looked up on its own, so that a bad page costs only those that are on it."""
-    while True:
-        try:
-            found = old.read(after, 1, limit=1)
-            if not found:
-                return
-            if found[0].position.number <= after:
-                raise sqlite3.DatabaseError("the chunks are out of order")
-            yield found[0]
-            after = found[0].position.number
-        except _UNREADABLE:
-            if after >= known.newest.number:
-                return
-            after = max(after + 1, known.pruned.number)
-
-
 def _notice(id: str, position: Position, first: int, fault: str) -> Stored:
     reason = f"the journal was rebuilt, since {fault}; what a sink had not taken of chunks {first} and on may be lost"
     last = position.number
@@ -113,45 +97,61 @@ def _with_notices(chunks: Iterator[Stored], known: State, fault: str) -> Iterato
     yield _notice(known.id, Position(end.number + _SKIPPED, end.records), done.number + 1, fault)
 
 
-def _remains(state_dir: Path, copy: State | None, stack: ExitStack) -> tuple[State, Store | None]:
-    """The best account of the journal, and the old file if it can be opened at all."""
-    known, path = copy or State(uuid.uuid4().hex), state_dir / NAME
-    if path.exists() and path.stat().st_size:
+def _counted(chunks: Iterator[Stored], done: Position, records: Counter[str]) -> Iterator[Stored]:
+    for stored in chunks:
+        records["lost" if stored.is_lost else "saved"] += max(stored.position.records - done.records, 0)
+        done = max(done, stored.position)
+        yield stored
+
+
+class _Remains:
+    """The old file, through SQLite if that can open it and page by page in any case, and the second copy."""
+
+    def __init__(self, state_dir: Path, copy: State | None, working: Callable[[], None], stack: ExitStack) -> None:
+        self._state_dir, self._copy = state_dir, copy
+        self._store: Store | None = None
+        self.wreck: Wreck | None = None
+        own, path = None, state_dir / NAME
+        if path.exists() and path.stat().st_size:
+            with suppress(*_UNREADABLE):
+                self._store = stack.enter_context(closing(Store(state_dir)))
+                own = self._store.state()
+            self.wreck = stack.enter_context(closing(Wreck(path, working)))
+            own = own or self.wreck.state()
+        if own and (not copy or copy.id != own.id or copy.newest <= own.newest):
+            self.known = own
+            """The best account of the journal."""
+        else:
+            self.known = copy or State((self.wreck and self.wreck.id_in_chunks()) or uuid.uuid4().hex)
+
+    def checkpoints(self) -> tuple[list[_Reader], bool]:
+        """Where to take them from, the best first, and whether that gives them all as they last were."""
+        copy, known = self._copy, self.known
+        own: list[_Reader] = [each.checkpoint_rows for each in (self._store, self.wreck) if each]
+        current, older = ([], own) if known is copy else (own, [])
+        if copy and copy.id == known.id:
+            (current if copy.newest >= known.newest else older).append(partial(copied_checkpoints, self._state_dir))
+        whole = next((read for read in current if _all_sound(read(strict=True))), None)
+        return ([whole], True) if whole else (current + older, False)
+
+    def cursors(self) -> dict[str, Position]:
         with suppress(*_UNREADABLE):
-            old = stack.enter_context(closing(Store(state_dir)))
-            if known.id != old.id or known.newest <= old.newest():
-                known = old.state()
-            return known, old
-        # With no copy either, the sinks would take its chunks for new ones.
-        with suppress(*_UNREADABLE):
-            return known, stack.enter_context(closing(Store.wreck(state_dir, known.id))) if copy else None
-    return known, None
+            if self._store:
+                return self._store.cursors()
+        return self.wreck.cursors() if self.wreck else {}
 
 
-def _checkpoints(state_dir: Path, copy: State | None, known: State, old: Store | None) -> tuple[list[_Reader], bool]:
-    """Where to take them from, the best first, and whether that gives them all as they last were."""
-    current: list[_Reader] = [old.checkpoint_rows] if old and known is not copy else []
-    older: list[_Reader] = [old.checkpoint_rows] if old and known is copy else []
-    if copy and copy.id == known.id:
-        (current if copy.newest >= known.newest else older).append(partial(copied_checkpoints, state_dir))
-    whole = next((read for read in current if _all_sound(read(strict=True))), None)
-    return ([whole], True) if whole else (current + older, False)
-
-
-def _cursors(old: Store | None) -> dict[str, Position]:
-    with suppress(*_UNREADABLE):
-        return old.cursors() if old else {}
-    return {}
-
-
-def rescue(state_dir: Path) -> None:
+def rescue(state_dir: Path, working: Callable[[], None] = lambda: None) -> None:
+    """A rebuild can take minutes. `working` is called for each small step of it."""
     copy, mark, scratch = read_copy(state_dir), state_dir / DAMAGE_MARK, state_dir / ".rebuilding"
     if not (fault := _fault(state_dir, copy)):
         return
+    log.warning("rebuilding the journal, since %s", fault, extra=ALWAYS)
+    records: Counter[str] = Counter()
     with ExitStack() as stack:
-        known, old = _remains(state_dir, copy, stack)
-        cursors = _cursors(old)
-        readers, whole = _checkpoints(state_dir, copy, known, old)
+        remains = _Remains(state_dir, copy, working, stack)
+        known, wreck, cursors = remains.known, remains.wreck, remains.cursors()
+        readers, whole = remains.checkpoints()
         if not whole:
             fault += f", and {_CHECKPOINTS_LOST}"
         with suppress(OSError, ValueError):
@@ -160,16 +160,17 @@ def rescue(state_dir: Path) -> None:
         def build(chunks: Iterator[Stored]) -> None:
             shutil.rmtree(scratch, ignore_errors=True)
             scratch.mkdir()
+            records.clear()
             checkpoints = chain.from_iterable(_leniently(read(strict=False)) for read in readers)
             with closing(Store(scratch, create=True)) as new:
-                new.restore(known, _with_notices(chunks, known, fault), checkpoints)
+                new.restore(known, _counted(_with_notices(chunks, known, fault), known.pruned, records), checkpoints)
                 new.save_cursors(cursors)
 
         # With no room for them all, those that a sink waits for may still fit.
-        for after in [0, *sorted(each.number for each in cursors.values())[:1]] if old else ():
-            assert old
+        for after in [0, *sorted(each.number for each in cursors.values())[:1]] if wreck else ():
+            assert wreck
             try:
-                build(_readable(old, after, known))
+                build(wreck.chunks(known, after))
                 break
             except (sqlite3.Error, OSError) as error:
                 log.error("the old journal's chunks after %d cannot be copied: %s", after, error, extra=ALWAYS)
@@ -179,5 +180,7 @@ def rescue(state_dir: Path) -> None:
     mark.unlink(missing_ok=True)
     shutil.rmtree(scratch)
     sync_folder(state_dir)
-    kept = f"; the old one is in {aside}" if aside else ""
-    log.error("the journal was rebuilt, since %s%s", fault, kept, extra=ALWAYS)
+    outcome = f"{records['saved']} of its records were saved, and {records['lost']} are known to be lost"
+    outcome += "; `status` shows how many of those each sink missed" * bool(records["lost"])
+    outcome += f"; the old file is in {aside}" * bool(aside)
+    log.error("the journal was rebuilt, since %s; %s", fault, outcome, extra=ALWAYS)

@@ -56,12 +56,12 @@ def _sealed(*values: Any) -> Row:
     return *values, checksum_of(*values)
 
 
-def _is_sound(row: Row) -> bool:
+def is_sound(row: Row) -> bool:
     return _sealed(*row[:-1]) == row
 
 
 def _checked(row: Row | None, what: str) -> Row:
-    if not (row and _is_sound(row)):
+    if not (row and is_sound(row)):
         raise sqlite3.DatabaseError(f"{what} is malformed")
     return row
 
@@ -98,7 +98,7 @@ def write_checkpoints(db: sqlite3.Connection, changes: Changes) -> None:
 def checkpoint_rows(db: sqlite3.Connection, *, strict: bool) -> Iterator[Row]:
     """One that fails its checksum raises if `strict`, and else is left out."""
     with closing(db.execute("SELECT * FROM checkpoints")) as rows:
-        yield from (_checked(row, "a checkpoint") for row in rows) if strict else filter(_is_sound, rows)
+        yield from (_checked(row, "a checkpoint") for row in rows) if strict else filter(is_sound, rows)
 
 
 def add_missing(db: sqlite3.Connection, rows: Iterable[Row]) -> None:
@@ -107,7 +107,7 @@ def add_missing(db: sqlite3.Connection, rows: Iterable[Row]) -> None:
 
 def mend_checkpoints(db: sqlite3.Connection, spare: Iterable[Row]) -> int:
     """Puts those of `spare` in place of the ones that fail their checksums, and says how many did."""
-    unsound = [row[:1] for row in db.execute("SELECT rowid, * FROM checkpoints") if not _is_sound(row[1:])]
+    unsound = [row[:1] for row in db.execute("SELECT rowid, * FROM checkpoints") if not is_sound(row[1:])]
     # A lookup goes by the index, which may be damaged too.
     if unsound or db.execute("PRAGMA integrity_check(checkpoints)").fetchall() != [("ok",)]:
         db.execute("REINDEX checkpoints")

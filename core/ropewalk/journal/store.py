@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from ropewalk.ground.storage import connect, is_damage, transaction
 from ropewalk.ground.versions import StoredFormat
@@ -49,6 +49,20 @@ def _row(stored: Stored, head: bytes) -> Row:
     return number, chunk.received, records, chunk.source, *stored.stream, checksum, head, chunk.piece.data
 
 
+def stored_of(row: Row, journal: str) -> Stored:
+    """From the columns of `Store._SELECT`."""
+    number, received, records, source, checksum, head, data, stream, mark = row
+    if list(map(type, row[:7])) != [int, int, int, str, int, bytes, bytes]:
+        raise sqlite3.DatabaseError(f"chunk {number} is malformed")
+    if zlib.crc32(data, zlib.crc32(head)) == checksum:
+        chunk = Chunk.restore(number, head, data)
+    else:
+        reason = f"chunk {number} is damaged in the journal: its checksum is wrong"
+        piece = Piece(head + data, context={"lost": True}, reject=reason)
+        chunk = Chunk(journal, number, source, "", NAME, received, piece)
+    return Stored(chunk, Position(number, records), (stream, mark))
+
+
 class Store:
     def __init__(self, state_dir: Path, *, create: bool = False) -> None:
         self.path = state_dir / NAME
@@ -60,16 +74,6 @@ class Store:
             self._db.close()
             raise
         self._inode = self.path.stat().st_ino
-
-    @classmethod
-    def wreck(cls, state_dir: Path, id: str) -> Self:
-        """For reading what is left of a file that does not open as it should."""
-        store = cls.__new__(cls)
-        store.path, store.id = state_dir / NAME, id
-        store._db = sqlite3.connect(store.path)
-        # With this, SQLite reads a file that is shorter than its header says.
-        store._db.execute("PRAGMA writable_schema = ON")
-        return store
 
     def mark_damaged(self, at_least: int = 0) -> None:
         """The new journal's numbers are to go on after `at_least`."""
@@ -138,18 +142,6 @@ class Store:
     def mend_checkpoints(self, spare: Iterable[Row]) -> int:
         return state.mend_checkpoints(self._db, spare)
 
-    def _stored(self, row: Row) -> Stored:
-        number, received, records, source, checksum, head, data, stream, mark = row
-        if list(map(type, row[:7])) != [int, int, int, str, int, bytes, bytes]:
-            raise sqlite3.DatabaseError(f"chunk {number} is malformed")
-        if zlib.crc32(data, zlib.crc32(head)) == checksum:
-            chunk = Chunk.restore(number, head, data)
-        else:
-            reason = f"chunk {number} is damaged in the journal: its checksum is wrong"
-            piece = Piece(head + data, context={"lost": True}, reject=reason)
-            chunk = Chunk(self.id, number, source, "", self.path.name, received, piece)
-        return Stored(chunk, Position(number, records), (stream, mark))
-
     _SELECT = "SELECT number, received, records, source, checksum, head, data, stream, mark FROM chunks"
 
     def read(self, after: int, max_bytes: int, until: int | None = None, limit: int = _MAX_CHUNKS) -> list[Stored]:
@@ -158,7 +150,7 @@ class Store:
         found, places = [], (after, (1 << 62) if until is None else until)
         with self._watched(), closing(self._db.execute(query, places)) as rows:
             for row in rows:
-                found.append(self._stored(row))
+                found.append(stored_of(row, self.id))
                 max_bytes -= len(row[5]) + len(row[6])
                 if max_bytes <= 0:
                     break

@@ -70,11 +70,14 @@ class _Group:
 class Journal:
     """Commits in the order of appending, and never drops what it has queued: a failed commit is tried again."""
 
-    def __init__(self, state_dir: Path, options: JournalOptions, clock: Clock) -> None:
+    def __init__(
+        self, state_dir: Path, options: JournalOptions, clock: Clock, rebuilding: Callable[[], None] = lambda: None
+    ) -> None:
+        """`rebuilding` is called again and again while a damaged journal is rebuilt."""
         self.options = options
         self._clock = clock
         self._wary = WaryClock(clock)
-        rescue(state_dir)
+        rescue(state_dir, rebuilding)
         self._store = Store(state_dir, create=True)
         self._copy = Spare(self._store)
         self._copy.renew(clock.time())

@@ -64,7 +64,11 @@ def test_files_as_people_save_them(tmp_path, saved):
         ("listen:", "lisen:", ":8: sources.cmts.lisen: unknown key; did you mean listen?"),
         ("1h30m", "soon", ":4: journal.keep: 'soon' is not a duration; write it like"),
         ("max_size", "maxsize", ":4: journal.maxsize: unknown key; did you mean max_size?"),
-        ("bare", "short", ":10: sources.cmts.ipv6: it must be 'auto', 'prefixed', 'bare' or 'zero_length', not 'short'"),
+        (
+            "bare",
+            "short",
+            ":10: sources.cmts.ipv6: it must be 'auto', 'prefixed', 'bare' or 'zero_length', not 'short'",
+        ),
         ("[ipdr, sqlite]", "[sqlite]", ":7: sources.cmts.type: no enabled plugin has the source ipdr; add ipdr to"),
         ("[ipdr, sqlite]", "[ipdr, sqlit]", ":3: plugins: plugin sqlit is not installed; did you mean sqlite?"),
         ("4737", "99999", ":8: sources.cmts.listen: '127.0.0.1:99999' is not an address"),

@@ -31,7 +31,7 @@ def missed(status):
     return {name: sink["missed"] for name, sink in status["sinks"].items()}
 
 
-@pytest.mark.parametrize("harm", ["header", "deleted", "emptied", "old copy"])
+@pytest.mark.parametrize("harm", ["overwritten", "deleted", "emptied", "old copy"])
 def test_a_lost_journal_is_counted_and_senders_do_not_start_over(appliance, tmp_path, harm):
     port = free_port()
     box = appliance(["ipdr", "words"], {"cmts": {"type": "ipdr", "listen": port}} | SOURCES, sinks=SINKS).start()
@@ -46,7 +46,7 @@ def test_a_lost_journal_is_counted_and_senders_do_not_start_over(appliance, tmp_
     wait_until(lambda: box.count(SAMIS) == 100)
     box.stop()
     {
-        "header": lambda: overwrite(journal, 0, 4096),
+        "overwritten": lambda: overwrite(journal, 0, journal.stat().st_size),
         "deleted": journal.unlink,
         "emptied": lambda: journal.write_bytes(b""),
         "old copy": lambda: shutil.copy(tmp_path / "old", journal),
@@ -172,7 +172,7 @@ def test_bad_pages_that_a_worker_runs_into_cost_only_their_chunks(appliance):
     ("harm", "lost"),
     [
         (lambda data: data.replace(b"checksum INTEGER", b"checksum INT\xffGER"), 0),
-        (lambda data: data.replace(b"checksum INTEGER", b"checksun INTEGER"), 3),
+        (lambda data: data.replace(b"checksum INTEGER", b"checksun INTEGER"), 0),
         (lambda data: data[:60] + b"\xff" + data[61:], 0),
         (lambda data: data[: 2 * 8192] + bytes(8192) + data[3 * 8192 :], 0),
     ],
