@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
@@ -17,7 +18,7 @@ import pytest
 from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
 from psycopg.rows import dict_row
 
-from ropewalk.testing import free_port
+from ropewalk.testing import free_port, wait_until
 
 POSTGRES_FOLDERS = sorted(Path("/usr/lib/postgresql").glob("*/bin"))
 _MOCK = """
@@ -29,7 +30,8 @@ sys.stdin.read()
 
 
 class Postgres:
-    def __init__(self, initdb):
+    def __init__(self, initdb, standby_of=None):
+        self._primary = standby_of
         self._programs, self.port = Path(initdb).resolve().parent, free_port()
         self._user = "nobody" if os.geteuid() == 0 else None  # It refuses to run as root.
 
@@ -37,7 +39,10 @@ class Postgres:
         self._folder = Path(tempfile.mkdtemp(prefix="ropewalk-postgres-"))
         if self._user:
             shutil.chown(self._folder, self._user)
-        self._run("initdb", "--no-sync", "--auth=trust", "--username=test", "--encoding=UTF8", "--locale=C.UTF-8")
+        if self._primary:
+            self._run("pg_basebackup", "--no-sync", "-R", "--checkpoint=fast", "-d", self._primary.url("postgres"))
+        else:
+            self._run("initdb", "--no-sync", "--auth=trust", "--username=test", "--encoding=UTF8", "--locale=C.UTF-8")
         return self.start()
 
     def __exit__(self, *_):
@@ -61,10 +66,42 @@ class Postgres:
     def url(self, database):
         return f"postgresql://test@127.0.0.1:{self.port}/{database}"
 
-    def database(self):
+    def database(self, encoding=None):
         name = f"test_{uuid.uuid4().hex}"
-        query(self.url("postgres"), f"CREATE DATABASE {name}")
+        how = f"TEMPLATE template0 LOCALE 'C' ENCODING '{encoding}'" if encoding else ""
+        query(self.url("postgres"), f"CREATE DATABASE {name} {how}")
         return self.url(name)
+
+
+@contextmanager
+def pooler(pgbouncer, server):
+    """PgBouncer in transaction mode, which wipes the session after each transaction. Gives its port."""
+    port, user = free_port(), "nobody" if os.geteuid() == 0 else None
+    settings = f"""
+[databases]
+* = host=127.0.0.1 port={server.port} user=test
+[pgbouncer]
+listen_addr = 127.0.0.1
+listen_port = {port}
+unix_socket_dir =
+auth_type = any
+pool_mode = transaction
+server_reset_query_always = 1
+"""
+
+    def listens():
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    with tempfile.NamedTemporaryFile("w", suffix=".ini") as file:
+        print(settings, file=file, flush=True)
+        os.chmod(file.name, 0o644)
+        with subprocess.Popen([pgbouncer, "--quiet", file.name], user=user, cwd="/") as process:
+            try:
+                wait_until(listens)
+                yield port
+            finally:
+                process.kill()
 
 
 def query(url, sql):

@@ -1,18 +1,30 @@
 """COPY and the cursor, in one transaction."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Annotated, Self
+from dataclasses import replace
+from typing import Annotated, Any, Self
 
 import pyarrow as pa
 from pydantic import Field, model_validator
 
-from ropewalk.api import Batch, Secret, Sink, SinkOptions, Unavailable, Unwritable, require, with_wild_times_apart
+from ropewalk.api import (
+    Batch,
+    RowsRefused,
+    Secret,
+    Sink,
+    SinkOptions,
+    Unavailable,
+    Unwritable,
+    require,
+    with_wild_times_apart,
+)
+from ropewalk_postgres.copying import Copying, TooWide
+from ropewalk_postgres.faults import faults
 from ropewalk_postgres.schema import Schema
-from ropewalk_postgres.values import copy_text
+from ropewalk_postgres.values import codec_of
 
-_ROWS_AT_ONCE = 8192
 _DEFAULTS = {
     "application_name": "ropewalk",
     "connect_timeout": "10",
@@ -20,8 +32,11 @@ _DEFAULTS = {
     "keepalives_interval": "10",
     "keepalives_count": "6",
 }
-_DATA_FAULTS = ("22", "23", "54")
-"""Classes of SQLSTATE: a bad value, a constraint, a limit."""
+_AT_THE_START = """
+SELECT set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), true);
+SET CONSTRAINTS ALL IMMEDIATE
+"""
+"""A commit must be durable, since the journal then lets go. A bad row must fail in its COPY, where it can be found."""
 
 
 class PostgresOptions(SinkOptions):
@@ -44,19 +59,8 @@ class PostgresOptions(SinkOptions):
         return self
 
 
-@contextmanager
-def _faults() -> Iterator[None]:
-    import psycopg
-
-    try:
-        yield
-    except psycopg.Error as error:
-        fault = Unwritable if (error.sqlstate or "").startswith(_DATA_FAULTS) else Unavailable
-        raise fault(" ".join((error.diag.message_primary or str(error)).split())) from error
-
-
 def _joined(batches: Sequence[Batch]) -> Iterator[Batch]:
-    """Few batches, since each merge holds locks; and by name, so that two collectors take their locks alike."""
+    """Few batches, since each costs several statements; and by name, so that two collectors take their locks alike."""
     alike = defaultdict(list)
     for batch in sorted(batches, key=lambda each: each.table):
         # The key holds the schema's bytes, since pyarrow before 22 cannot hash a schema that has metadata.
@@ -75,65 +79,75 @@ class PostgresSink(Sink):
     keeps_cursor = True
 
     def open(self) -> str | None:
+        log = logging.getLogger(f"ropewalk.sink.{self.context.name}")
+        with faults():
+            self._connect()
+            # Not asked for at once, since a pooler may go on greeting as the standby that its server once was.
+            if self._db.execute("SHOW transaction_read_only").fetchone() == ("on",):
+                self._db.close()
+                self._connect(target_session_attrs="read-write")
+            db = self._db
+            ((encoding, fsync),) = db.execute("SELECT current_setting('server_encoding'), current_setting('fsync')")
+            if fsync == "off":
+                log.warning("the server has fsync off, so a power cut there loses rows that it has confirmed")
+            self._codec = codec_of(encoding)
+            self._schema = Schema(db, self.options.db_schema, log)
+            self._cursors = self._schema.full("_ropewalk_cursors")
+            query = f"SELECT cursor FROM {self._cursors} WHERE journal = %s AND sink = %s"
+            found = db.execute(query, [self.context.journal, self.context.name]).fetchone()
+        self._cursor: str | None = found[0] if found else None
+        return self._cursor
+
+    def _connect(self, **more: str) -> None:
         import psycopg
 
         settings = _DEFAULTS | psycopg.conninfo.conninfo_to_dict(self.options.url.get_secret_value())
         settings |= {"password": self.options.password.get_secret_value()} if self.options.password else {}
-        with _faults():
-            url = psycopg.conninfo.make_conninfo("", **settings | {"client_encoding": "UTF8"})
-            self._db = db = psycopg.connect(url, autocommit=True, prepare_threshold=None)
-            # The journal lets go of what is committed, so a commit must be durable.
-            if db.execute("SHOW synchronous_commit").fetchone() == ("off",):
-                db.execute("SET synchronous_commit = on")
-            self._schema = Schema(db, self.options.db_schema)
-            self._cursors = self._schema.full("_ropewalk_cursors")
-            query = f"SELECT cursor FROM {self._cursors} WHERE journal = %s AND sink = %s"
-            found = db.execute(query, [self.context.journal, self.context.name]).fetchone()
-        return found[0] if found else None
+        url = psycopg.conninfo.make_conninfo("", **settings | more | {"client_encoding": "UTF8"})
+        # A pooler may give each transaction another session, so nothing is prepared or set for the session.
+        self._db: psycopg.Connection[Any] = psycopg.connect(url, autocommit=True, prepare_threshold=None)
+        self._db.isolation_level = psycopg.IsolationLevel.READ_COMMITTED
 
     def write(self, batches: Sequence[Batch], cursor: str) -> None:
-        from psycopg.errors import UniqueViolation
-
-        with _faults():
+        joined = [replace(each, rows=with_wild_times_apart(each.rows)) for each in _joined(batches)]
+        with faults():
             self._schema.check_version()
-            parts = [(each, with_wild_times_apart(each.rows)) for each in _joined(batches)]
-            columns = [self._schema.columns_for(batch.table, rows.schema) for batch, rows in parts]
+            while True:
+                try:
+                    return self._store(joined, cursor)
+                except TooWide as wide:
+                    self._schema.targets_for(wide.batch.table, wide.batch.rows.schema, split=True)
 
-            def attempt(*, merge: bool) -> None:
-                with self._db.transaction():
-                    for (batch, rows), listed in zip(parts, columns, strict=True):
-                        if merge or batch.repeat:
-                            self._merge(batch, listed, rows)
-                        else:
-                            self._copy(self._schema.full(batch.table), listed, rows)
-                    self._db.execute(
-                        f"INSERT INTO {self._cursors} VALUES (%s, %s, %s)"
-                        " ON CONFLICT (journal, sink) DO UPDATE SET cursor = excluded.cursor",
-                        [self.context.journal, self.context.name, cursor],
-                    )
-
+    def _store(self, batches: Sequence[Batch], cursor: str) -> None:
+        refused: dict[tuple[str, str], str] = {}
+        placed = []
+        for batch in batches:
             try:
-                attempt(merge=False)
-            except UniqueViolation:
-                attempt(merge=True)
+                with faults():
+                    self._schema.targets_for(batch.table, batch.rows.schema)
+            except Unwritable as error:
+                refused |= {(batch.table, id): str(error) for id in batch.rows["record_id"].to_pylist()}
+            else:
+                placed.append(batch)
+        # A later batch may have split the table of an earlier one.
+        targets = [self._schema.targets_for(batch.table, batch.rows.schema) for batch in placed]
+        with self._db.transaction():
+            self._db.execute(_AT_THE_START)
+            for batch, own in zip(placed, targets, strict=True):
+                refused |= Copying(self._db, self._codec, batch, own).run()
+            if refused:
+                raise RowsRefused(refused)
+            self._move_cursor(cursor)
+        self._cursor = cursor
 
-    def _copy(self, table: str, columns: str, rows: pa.RecordBatch) -> None:
-        with self._db.cursor().copy(f"COPY {table} ({columns}) FROM STDIN (FORMAT csv)") as copy:
-            for start in range(0, len(rows), _ROWS_AT_ONCE):
-                copy.write(copy_text(rows.slice(start, _ROWS_AT_ONCE)))
-
-    def _merge(self, batch: Batch, columns: str, rows: pa.RecordBatch) -> None:
-        """The slower way, for rows of which some are there already."""
-        table, execute = self._schema.full(batch.table), self._db.execute
-        execute(f"CREATE TEMPORARY TABLE _ropewalk_new AS SELECT {columns} FROM {table} WITH NO DATA")
-        self._copy("_ropewalk_new", columns, rows)
-        if batch.repeat:
-            execute(f"DELETE FROM {table} WHERE record_id IN (SELECT record_id FROM _ropewalk_new)")
-        execute(
-            f"INSERT INTO {table} ({columns}) SELECT * FROM _ropewalk_new ORDER BY record_id"
-            " ON CONFLICT (record_id) DO NOTHING"
+    def _move_cursor(self, cursor: str) -> None:
+        """Behind a pooler the connection outlives a fail-over, to a server that may lack our last commits."""
+        query = (
+            f"INSERT INTO {self._cursors} AS stored VALUES (%s, %s, %s)"
+            " ON CONFLICT (journal, sink) DO UPDATE SET cursor = excluded.cursor WHERE stored.cursor = %s"
         )
-        execute("DROP TABLE _ropewalk_new")
+        if not self._db.execute(query, [self.context.journal, self.context.name, cursor, self._cursor]).rowcount:
+            raise Unavailable("the server has another cursor than the one last written, so the sink goes on from that")
 
     def close(self) -> None:
         if hasattr(self, "_db"):
