@@ -132,3 +132,18 @@ def test_a_row_that_another_collector_commits_meanwhile_is_no_reject(url, opened
             wait_until(lambda: query(url, "SELECT 1 FROM pg_locks WHERE NOT granted"))
         writing.result()
     assert numbers(url) == [1, 2]
+
+
+def test_columns_that_an_earlier_release_put_beside_those_of_a_table_are_given_up(url, opened):
+    """It left the key empty, so that every row was refused."""
+    sink = opened(url)
+    query(
+        url,
+        f"""CREATE TABLE conformance ({COMMON} PRIMARY KEY, n bigint, record_id_text text, n_integer bigint);
+        INSERT INTO _ropewalk_columns VALUES
+        ('conformance', 'record_id', 'text', 'record_id_text'), ('conformance', 'n', 'integer', 'n_integer')""",
+    )
+    sink.write([rows([1])], "1")
+    assert query(url, "SELECT record_id, n, n_integer FROM conformance") == [
+        {"record_id": "1", "n": 1, "n_integer": None}
+    ]
