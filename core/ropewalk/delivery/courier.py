@@ -7,6 +7,7 @@ from typing import Any
 from ropewalk.config.model import Config
 from ropewalk.delivery.blame import Blame
 from ropewalk.delivery.feed import Feed
+from ropewalk.delivery.holds import sink_folder
 from ropewalk.delivery.outlet import Outlet
 from ropewalk.delivery.replayer import Replayer
 from ropewalk.delivery.reporter import Reporter
@@ -38,7 +39,16 @@ class Courier:
         self._feed = parts.enter_context(closing(Feed(store, decoder, blame, reporter)))
         self._upkeep = upkeep = parts.enter_context(closing(Upkeep(config, name, reporter)))
         self._replayer = Replayer(config, store, self._feed, blame, reporter)
-        context = SinkContext(name, store.id, config.registry.views, config.registry.table_prefixes)
+        folder = sink_folder(config.state_dir, name)
+        context = SinkContext(
+            name,
+            store.id,
+            config.registry.views,
+            config.registry.table_prefixes,
+            state_dir=folder,
+            retired_dirs=[each for each in sorted(folder.parent.iterdir()) if each.name not in config.sinks],
+            count=reporter.count,
+        )
         self._new_outlet: Callable[[], Outlet] = lambda: Outlet(
             entry.type(entry.options, context), store, upkeep.holds, blame, reporter
         )

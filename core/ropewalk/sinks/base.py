@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import model_validator
@@ -45,6 +46,10 @@ def _no_views(tables: Mapping[str, Sequence[str]]) -> Mapping[str, str]:
     return {}
 
 
+def _uncounted(name: str, amount: int) -> None:
+    pass
+
+
 @dataclass(frozen=True)
 class SinkContext:
     name: str
@@ -54,6 +59,12 @@ class SinkContext:
     """The SQLite views that the formats offer, given the tables and columns that exist."""
     table_prefixes: Sequence[str] = ()
     """Those of the formats that `views` asks. A view of their tables that they no longer offer is out of date."""
+    state_dir: Path | None = None
+    """This sink's folder in the state directory. `state.db` and `lock` are the core's. None outside the daemon."""
+    retired_dirs: Sequence[Path] = ()
+    """The `state_dir` of each sink that has left the configuration. A renamed sink finds its old state there."""
+    count: Callable[[str, int], None] = _uncounted
+    """Adds to one of the sink's counters in `status`."""
 
 
 class Sink:
@@ -66,6 +77,11 @@ class Sink:
     Options: ClassVar[type[SinkOptions]] = SinkOptions
     keeps_cursor: ClassVar[bool] = False
     """It stores the cursor atomically with the rows, which makes it exactly once. Else it is at least once."""
+    may_have_rows: bool = False
+    """`open` sets it if the store may have got rows even though no cursor is found.
+
+    A sink that has run before then goes on from where it was last seen, and does not get the whole journal again.
+    """
 
     def __init__(self, options: Any, context: SinkContext) -> None:
         self.options = options
