@@ -9,14 +9,21 @@ class Index(NamedTuple):
     table: str
     terms: tuple[str, ...]
     where: str = ""
+    vital: bool = False
+    """The view is of no use without it, so it is made even where the operator has turned such indexes off."""
 
 
 class View(str):
     """A SELECT for `Format.views`. The sink makes its indexes, so that one interval is found without a scan."""
 
-    indexes: tuple[Index, ...]
+    QUARTERS = "_ropewalk_quarters"
+    """A table with the `time` of every quarter of an hour, for at least 32 days from each row of `quarters_after`."""
 
-    def __new__(cls, select: str, *indexes: Index) -> Self:
+    indexes: tuple[Index, ...]
+    quarters_after: str | None
+    """A table. An index cannot find what is not stored, so a view that lists missing periods begins at `QUARTERS`."""
+
+    def __new__(cls, select: str, *indexes: Index, quarters_after: str | None = None) -> Self:
         view = super().__new__(cls, select)
-        view.indexes = indexes
+        view.indexes, view.quarters_after = indexes, quarters_after
         return view

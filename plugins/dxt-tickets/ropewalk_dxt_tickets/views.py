@@ -7,9 +7,12 @@ GROUP BY on a subquery. The views avoid the last, so that a query for one interv
 
 from collections.abc import Mapping, Sequence
 
+from ropewalk.api import Index, View
+
 _VOLUMES = ("packets", "physical_packets", "pdu_bytes", "sdu_bytes", "physical_bytes")
 _KEYS = {"link": "link_id", "cell": "cell_mcc, cell_mnc, cell_lac, cell_ci", "apn": "apn"}
 _BILLED = ("signaling_request_bytes", "signaling_response_bytes", "content_request_bytes", "content_response_bytes")
+_DAY = "substr(time, 1, 10)"
 _PATH = "time, source, orig_link_id, dest_link_id, protocol, direction"
 
 
@@ -62,21 +65,22 @@ def _percentiles() -> str:
 def _billing(columns: Sequence[str]) -> str:
     return f"""
         SELECT {_or_null("imsi", columns)} AS imsi, {_or_null("http_host", columns)} AS http_host,
-               substr(time, 1, 10) AS day, sum({" + ".join(_BILLED)}) AS billing_bytes,
+               {_DAY} AS day, sum({" + ".join(_BILLED)}) AS billing_bytes,
                {_sums((*_BILLED, "content_bytes"))}, tap_group_id
-        FROM dxt_ticket_4 GROUP BY 1, 2, day, tap_group_id"""
+        FROM dxt_ticket_4 GROUP BY day, 1, 2, tap_group_id"""
 
 
 def views_of(tables: Mapping[str, Sequence[str]]) -> dict[str, str]:
-    views = {}
+    views: dict[str, str] = {}
     # Where a sink drops the tap group, no sum over links can be trusted.
     summable = {name: columns for name, columns in tables.items() if "tap_group_id" in columns}
     for by, place in _KEYS.items():
         names = [table for table in ("dxt_ticket_1", "dxt_ticket_2") if place.split(",")[0] in summable.get(table, ())]
         if names:
-            views[f"dxt_volume_by_{by}"] = _volume(place, {name: tables[name] for name in names})
+            select = _volume(place, {name: tables[name] for name in names})
+            views[f"dxt_volume_by_{by}"] = View(select, *(Index(name, ("time",)) for name in names))
     if "dxt_ticket_3" in tables:
-        views["dxt_delay_percentiles"] = _percentiles()
+        views["dxt_delay_percentiles"] = View(_percentiles(), Index("dxt_ticket_3", ("time",)))
     if "dxt_ticket_4" in summable:
-        views["dxt_http_billing"] = _billing(tables["dxt_ticket_4"])
+        views["dxt_http_billing"] = View(_billing(tables["dxt_ticket_4"]), Index("dxt_ticket_4", (_DAY,)))
     return views

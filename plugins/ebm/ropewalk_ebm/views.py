@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from ropewalk.api import quoted
+from ropewalk.api import Index, View, quoted
 from ropewalk_ebm.naming import qualifiers, words
 
 VIEWS = ("ebm_failures", "ebm_failed_events")
@@ -12,6 +12,7 @@ _NO_PROCEDURE = r"(^|_)(session_info|data_usage)$"
 """These events have a result, but report a state and not an attempt."""
 _NOT_THE_NODES = {"originating", "peer", "bearer", "sub"}
 _SUCCESS = "'0', 'SUCCESS', 'SUCCESSFUL', 'OK', 'EVENT_RESULT_SUCCESS'"
+_HOUR = "substr(time, 1, 13) || ':00Z'"
 _MAX_UNION = 400
 """SQLite takes at most 500 parts in one UNION."""
 
@@ -36,6 +37,11 @@ def _of_first_set(codes: Sequence[str], value: Callable[[str], str]) -> str:
     """SQL for the value that goes with the first of these codes that is set. A 0 counts only if no other is set."""
     cases = [f"WHEN {quoted(code)} {test} THEN {value(code)}" for test in ("<> 0", "IS NOT NULL") for code in codes]
     return f"CASE {' '.join(cases)} END" if cases else "NULL"
+
+
+def _is_failed(table: str, columns: Sequence[str]) -> str:
+    failed = f"upper({_first_of(result_columns(columns))}) NOT IN ({_SUCCESS})"
+    return "false" if re.search(_NO_PROCEDURE, table) else failed
 
 
 def _failed_in(table: str, columns: Sequence[str]) -> str:
@@ -67,22 +73,30 @@ def _failed_in(table: str, columns: Sequence[str]) -> str:
         "imsi": "imsi" if "imsi" in columns else "NULL",
     }
     listed = ", ".join(f"{value} AS {key}" for key, value in values.items())
-    failed = "false" if re.search(_NO_PROCEDURE, table) else f"upper({result}) NOT IN ({_SUCCESS})"
-    return f"SELECT {listed} FROM {quoted(table)} WHERE {failed}"
+    return f"SELECT {listed} FROM {quoted(table)} WHERE {_is_failed(table, columns)}"
+
+
+def _by_hour(events: str) -> str:
+    """Each table is grouped by itself, since SQLite does not pass a filter through a GROUP BY into a UNION."""
+    keys, subs = "node, event, result, cause_protocol, cause_code, cause", "sub_cause_code, sub_cause"
+    counts = "count(*) AS failures, count(DISTINCT imsi) AS subscribers"
+    return f"SELECT {_HOUR} AS hour, {keys}, {counts}, {subs} FROM ({events}) GROUP BY hour, {keys}, {subs}"
+
+
+def _union(selects: Sequence[str]) -> str:
+    parts = (" UNION ALL ".join(selects[at : at + _MAX_UNION]) for at in range(0, len(selects), _MAX_UNION))
+    return " UNION ALL ".join(f"SELECT * FROM ({part})" for part in parts)
 
 
 def views_of(tables: Mapping[str, Sequence[str]]) -> dict[str, str]:
-    selects = [
-        _failed_in(table, columns)
-        for table, columns in sorted(tables.items())
-        if re.fullmatch(r"ebm_\w+", table) and result_columns(columns)
-    ]
-    if not selects:
+    own = [each for each in sorted(tables.items()) if re.fullmatch(r"ebm_\w+", each[0]) and result_columns(each[1])]
+    if not own:
         return {}
-    parts = (" UNION ALL ".join(selects[at : at + _MAX_UNION]) for at in range(0, len(selects), _MAX_UNION))
-    events = " UNION ALL ".join(f"SELECT * FROM ({part})" for part in parts)
-    keys, subs = "node, event, result, cause_protocol, cause_code, cause", "sub_cause_code, sub_cause"
-    counts = "count(*) AS failures, count(DISTINCT imsi) AS subscribers"
-    hour = "substr(time, 1, 13) || ':00Z' AS hour"
-    by_hour = f"SELECT {hour}, {keys}, {counts}, {subs} FROM ({events}) GROUP BY hour, {keys}, {subs}"
-    return dict(zip(VIEWS, (by_hour, events), strict=True))
+    selects = [_failed_in(*each) for each in own]
+    failed = {table: _is_failed(table, columns) for table, columns in own}
+
+    def indexes(term: str) -> list[Index]:
+        return [Index(table, (term,), where) for table, where in failed.items() if where != "false"]
+
+    by_hour = View(_union([_by_hour(each) for each in selects]), *indexes(_HOUR))
+    return dict(zip(VIEWS, (by_hour, View(_union(selects), *indexes("time"))), strict=True))

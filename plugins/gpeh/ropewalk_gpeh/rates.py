@@ -1,8 +1,12 @@
-"""The views of rates by hour and cell. A rate is null if the RNC did not record its events in that hour."""
+"""The views of rates by hour and cell. A rate is null if the RNC did not record its events in that hour.
+
+SQLite does not pass a filter through a GROUP BY into a subquery, but does pass it through a window's partition. So only
+a query of one table groups, and the levels above it use windows.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from ropewalk.api import quoted
+from ropewalk.api import Index, View, quoted
 from ropewalk_gpeh.layout import (
     ABNORMAL_RELEASE,
     BEARER_SETUP,
@@ -15,7 +19,8 @@ from ropewalk_gpeh.layout import (
 )
 
 _PLACE = ("node", "rnc_module_id", "ue_context", "event_id", "rnc_id_1", "c_id_1")
-_EVENT = "substr(time, 1, 13) || ':00Z' AS hour, time, " + ", ".join(_PLACE)
+_HOUR = "substr(time, 1, 13) || ':00Z'"
+_EVENT = f"{_HOUR} AS hour, time, " + ", ".join(_PLACE)
 _SOURCE = "min(source) AS source"
 """One RNC's events may come through two sources, and count once. Two sources may also be two RNCs of one name."""
 _NOT_OF_THE_EVENT = ("source", "record_id", "scanner_id", "event_name")
@@ -33,7 +38,7 @@ def sameness(columns: Sequence[str]) -> str:
     return ", ".join(_COMPARED.get(name, quoted(name)) for name in columns if name not in _NOT_OF_THE_EVENT)
 
 
-def _defined_events(tables: Mapping[str, Sequence[str]]) -> Iterator[str]:
+def _defined_events(tables: Mapping[str, Sequence[str]]) -> Iterator[tuple[str, Index]]:
     """The definition names each table, so an event 457 that is no release is in none of these."""
     for table, columns in tables.items():
         if not (table.startswith("gpeh_") and set(_PLACE) <= set(columns)):
@@ -49,42 +54,57 @@ def _defined_events(tables: Mapping[str, Sequence[str]]) -> Iterator[str]:
         else:
             continue
         domain = "cn_id" if "cn_id" in columns else "NULL"
-        yield f"""SELECT {_EVENT}, {_SOURCE}, {domain} AS cn_id, {counts} AS counts
-            FROM {quoted(table)} WHERE event_id IN ({ids}) GROUP BY hour, {sameness(columns)}"""
+        index = Index(table, (_HOUR,), f"event_id IN ({ids})")
+        select = f"""SELECT {_EVENT}, {_SOURCE}, {domain} AS cn_id, {counts} AS counts
+            FROM {quoted(table)} WHERE {index.where} GROUP BY hour, {sameness(columns)}"""
+        yield select, index
 
 
-def releases_view(tables: Mapping[str, Sequence[str]], *, by_domain: bool) -> str:
+def _by_cell(events: str, counts: Mapping[str, str], more_keys: str = "") -> str:
+    """For each hour and cell, how many of the events meet each condition."""
+    sums = ", ".join(f"sum({condition}) OVER place AS {name}" for name, condition in counts.items())
+    return f"""SELECT DISTINCT hour, node, rnc_id_1 AS rnc_id, c_id_1 AS cell{more_keys},
+            min(source) OVER place AS source, {sums}
+        FROM {events} WINDOW place AS (PARTITION BY hour, node, rnc_id_1, c_id_1{more_keys})"""
+
+
+def releases_view(tables: Mapping[str, Sequence[str]], *, by_domain: bool) -> View:
     # An event with no definition has only its mark, which does not say whether it concerned a bearer.
+    of_marks = Index(MARKS.name, (_HOUR,), f"event_id IN ({ABNORMAL_RELEASE}, {FAILED_SETUP})")
     marked = f"""SELECT {_EVENT}, {_SOURCE}, NULL AS cn_id, NULL AS counts FROM {MARKS.name}
-        WHERE event_id IN ({ABNORMAL_RELEASE}, {FAILED_SETUP}) GROUP BY hour, time, {", ".join(_PLACE)}"""
+        WHERE {of_marks.where} GROUP BY hour, time, {", ".join(_PLACE)}"""
+    parts = dict([(marked, of_marks), *_defined_events(tables)])
     events = f"""SELECT *, count(counts) OVER (PARTITION BY hour, time, {", ".join(_PLACE)}) AS defined
-        FROM ({" UNION ALL ".join([marked, *_defined_events(tables)])})"""
+        FROM ({" UNION ALL ".join(parts)})"""
     keys = "hour, node, rnc_id, cell" + ", cn_id" * by_domain
-    cells = f"""SELECT hour, node, rnc_id_1 AS rnc_id, c_id_1 AS cell, cn_id, {_SOURCE},
-            sum(event_id = {ABNORMAL_RELEASE}) AS abnormal, sum(event_id = {NORMAL_RELEASE}) AS normal,
-            sum(event_id = {FAILED_SETUP}) AS failed_setups, sum(event_id = {BEARER_SETUP}) AS bearer_setups,
-            sum(event_id = {ABNORMAL_RELEASE} AND counts IS NULL) AS undefined,
-            sum(event_id = {ABNORMAL_RELEASE} AND counts IS 1) AS dropped,
-            sum(event_id = {NORMAL_RELEASE} AND counts IS 1) AS ended,
-            sum(event_id = {BEARER_SETUP} AND counts IS 1) AS established
-        FROM ({events}) WHERE counts IS NOT NULL OR NOT defined GROUP BY {keys}"""
+    counts = {
+        "abnormal": f"event_id = {ABNORMAL_RELEASE}",
+        "normal": f"event_id = {NORMAL_RELEASE}",
+        "failed_setups": f"event_id = {FAILED_SETUP}",
+        "bearer_setups": f"event_id = {BEARER_SETUP}",
+        "undefined": f"event_id = {ABNORMAL_RELEASE} AND counts IS NULL",
+        "dropped": f"event_id = {ABNORMAL_RELEASE} AND counts IS 1",
+        "ended": f"event_id = {NORMAL_RELEASE} AND counts IS 1",
+        "established": f"event_id = {BEARER_SETUP} AND counts IS 1",
+    }
+    cells = _by_cell(f"({events}) WHERE counts IS NOT NULL OR NOT defined", counts, ", cn_id" * by_domain)
     judged = f"""SELECT *, iif(sum(abnormal) OVER rnc AND NOT undefined, dropped, NULL) AS drops,
             CASE WHEN sum(normal) OVER rnc THEN iif(undefined, NULL, dropped + ended)
                  WHEN sum(bearer_setups) OVER rnc THEN established END AS bearers
         FROM ({cells}) WINDOW rnc AS (PARTITION BY hour, node, source)"""
-    return f"""SELECT {keys}, abnormal, normal, failed_setups, round(100.0 * drops / bearers, 2) AS drop_percent,
+    select = f"""SELECT {keys}, abnormal, normal, failed_setups, round(100.0 * drops / bearers, 2) AS drop_percent,
         drops, bearers FROM ({judged})"""
+    return View(select, *parts.values())
 
 
-def rrc_setups_view(columns: Sequence[str]) -> str | None:
+def rrc_setups_view(columns: Sequence[str]) -> View | None:
     if not set(_PLACE) <= set(columns):
         return None
-    messages = f"""SELECT {_EVENT}, {_SOURCE} FROM {MESSAGE.name}
-        WHERE event_id IN ({RRC_REQUEST}, {RRC_SETUP_COMPLETE}) GROUP BY hour, {sameness(columns)}"""
-    cells = f"""SELECT hour, node, rnc_id_1 AS rnc_id, c_id_1 AS cell, {_SOURCE},
-            sum(event_id = {RRC_REQUEST}) AS requests, sum(event_id = {RRC_SETUP_COMPLETE}) AS completed
-        FROM ({messages}) GROUP BY hour, node, rnc_id, cell"""
-    return f"""SELECT hour, node, rnc_id, cell, requests, completed,
+    index = Index(MESSAGE.name, (_HOUR,), f"event_id IN ({RRC_REQUEST}, {RRC_SETUP_COMPLETE})")
+    messages = f"SELECT {_EVENT}, {_SOURCE} FROM {MESSAGE.name} WHERE {index.where} GROUP BY hour, {sameness(columns)}"
+    counts = {"requests": f"event_id = {RRC_REQUEST}", "completed": f"event_id = {RRC_SETUP_COMPLETE}"}
+    select = f"""SELECT hour, node, rnc_id, cell, requests, completed,
             iif(sum(completed) OVER (PARTITION BY hour, node, source), round(100.0 * completed / requests, 2), NULL)
                 AS success_percent
-        FROM ({cells})"""
+        FROM ({_by_cell(f"({messages})", counts)})"""
+    return View(select, index)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from ropewalk.api import quoted
+from ropewalk.api import Index, quoted
 from ropewalk_gpeh.layout import FAILED_SETUP, GAP_ENDS, MARKS, MESSAGE, NORMAL_RELEASE, UNDEFINED
 from ropewalk_l3 import LATEST, TEARDOWN, shifted
 
@@ -50,15 +50,31 @@ def went_on(tables: Mapping[str, Sequence[str]]) -> str:
     return f"{_is_old(tables, 'm')} AND ({found})" if found else "false"
 
 
+def release_indexes(tables: Mapping[str, Sequence[str]]) -> list[Index]:
+    """Those that `went_on` needs."""
+    return [
+        Index(table, ("ue_context", "time"))
+        for word in ("position", "release")
+        for table in _event_tables(tables, word)
+    ]
+
+
+def gap_indexes(tables: Mapping[str, Sequence[str]]) -> list[Index]:
+    """Those that `gap_ends` needs."""
+    own = (*_event_tables(tables, "recording"), *_event_tables(tables, UNDEFINED.name))
+    return [Index(table, ("ue_context",), f"event_id = {GAP_ENDS}") for table in own]
+
+
 def gap_ends(tables: Mapping[str, Sequence[str]]) -> list[str]:
     """Queries for the source, node, time and mark of each end of a recording gap.
 
-    The tables of events are large, so they are read only if there is an old mark of a gap.
+    The tables of events are large, and may have no index, so they are read only if there is an old mark of a gap.
     """
     wanted = f"""SELECT 1 FROM {MARKS.name} AS m
-        WHERE m.ue_context IS NULL AND m.mark = 'gap' AND {_is_old(tables, "m")} LIMIT 1"""
+        WHERE m.ue_context IS NULL AND m.mark IN ('gap', 'resumed') AND +m.mark = 'gap'
+        AND {_is_old(tables, "m")} LIMIT 1"""
     return [
-        f"""SELECT source, node, time, 'resumed' FROM ({wanted}) CROSS JOIN {quoted(table)}
-            WHERE ue_context IS NULL AND event_id = {GAP_ENDS}"""
-        for table in (*_event_tables(tables, "recording"), *_event_tables(tables, UNDEFINED.name))
+        f"""SELECT source, node, time, 'resumed' FROM ({wanted}) CROSS JOIN {quoted(index.table)}
+            WHERE ue_context IS NULL AND {index.where}"""
+        for index in gap_indexes(tables)
     ]

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
-from ropewalk.api import quoted
+from ropewalk.api import Index, View, quoted
 from ropewalk_gpeh import unmarked
 from ropewalk_gpeh.layout import FILE, MARKS, MESSAGE
 from ropewalk_gpeh.periods import periods_view
 from ropewalk_gpeh.rates import releases_view, rrc_setups_view, sameness
-from ropewalk_l3 import windows_query
+from ropewalk_l3 import owned_query, windows_query
 
 VIEWS = (
     "gpeh_periods",
@@ -16,6 +16,17 @@ VIEWS = (
     "gpeh_rrc_setups_by_cell",
     "gpeh_subscriber_windows",
     "gpeh_subscriber_messages",
+)
+
+_OF_WINDOWS = (
+    Index(MARKS.name, ("ue_context", "time")),
+    Index(MARKS.name, ("time",), "imsi IS NOT NULL"),
+    Index(MARKS.name, ("imsi", "time"), "imsi IS NOT NULL"),
+)
+_OF_MESSAGES = (
+    Index(MESSAGE.name, ("ue_context", "time")),
+    Index(MESSAGE.name, ("time",)),
+    Index(MESSAGE.name, ("imsi", "time"), "imsi IS NOT NULL"),
 )
 
 
@@ -32,18 +43,19 @@ def _within_windows(table: str, windows: str, columns: str) -> str:
 
 
 def views_of(tables: Mapping[str, Sequence[str]]) -> dict[str, str]:
-    views = {"gpeh_periods": periods_view(tables)} if FILE.name in tables else {}
+    views: dict[str, str] = {"gpeh_periods": periods_view(tables)} if FILE.name in tables else {}
     if setups := rrc_setups_view(tables.get(MESSAGE.name, ())):
         views["gpeh_rrc_setups_by_cell"] = setups
     if MARKS.name in tables:
         views["gpeh_releases_by_cell"] = releases_view(tables, by_domain=False)
         views["gpeh_releases_by_domain"] = releases_view(tables, by_domain=True)
-        views["gpeh_subscriber_windows"] = _windows(tables)
+        views["gpeh_subscriber_windows"] = View(_windows(tables), *_OF_WINDOWS, *unmarked.release_indexes(tables))
     if MARKS.name in tables and MESSAGE.name in tables:
         listed = ", ".join(f"t.{quoted(name)}" for name in tables[MESSAGE.name] if name != "imsi")
-        through = _within_windows(MESSAGE.name, "gpeh_subscriber_windows", f"w.imsi AS imsi, {listed}")
+        ends, went_on = unmarked.rrc_releases(tables), unmarked.went_on(tables)
+        through = owned_query(MARKS.name, MESSAGE.name, f"k.imsi AS imsi, {listed}", ends=ends, went_on=went_on)
         own = f"SELECT t.imsi, {listed} FROM {MESSAGE.name} AS t WHERE imsi IS NOT NULL"
-        views["gpeh_subscriber_messages"] = f"{through} UNION ALL {own}"
+        views["gpeh_subscriber_messages"] = View(f"{through} UNION ALL {own}", *_OF_WINDOWS, *_OF_MESSAGES)
     return views
 
 

@@ -40,6 +40,8 @@ MARK_COLUMNS = [
 SECOND_MARK = ".1"
 """Follows the record's id in the ids of `ongoing` and `owner`, since the same record may also give a `release`."""
 
+_NAMING = "('imsi', 'ongoing', 'owner')"
+
 # In seconds.
 TEARDOWN = 1
 _LONGEST_SETUP = 30
@@ -181,21 +183,53 @@ class _Bounds:
         return [self._next_mark(), unanswered, straggler, gap, last_period, incomplete, twin]
 
 
+def _window(marks: str, condition: str, stored: bool, ends: Sequence[str], went_on: str) -> tuple[str, str, str]:
+    """SQL for since and until, as aggregates, and the FROM of the marks `e` that open a window."""
+    bounds = _Bounds(marks, stored=stored, went_on=went_on)
+    until = ", ".join(f"coalesce(({query}), {LATEST})" for query in (*bounds.ends(), *ends))
+    openers = f"""FROM {marks} AS e
+        WHERE e.mark IN {_NAMING} AND e.imsi IS NOT NULL AND +e.ue_context IS NOT NULL {condition}
+        AND NOT EXISTS (SELECT 1 {bounds.of_context("m")} AND m.time = e.time AND +m.imsi <> e.imsi)
+        AND NOT EXISTS (SELECT 1 {bounds.twins("e.time")})"""
+    return f"min({bounds.since()})", f"min(min({until}))", openers
+
+
 def windows_query(
     marks: str, condition: str = "", *, stored: bool = False, ends: Sequence[str] = (), went_on: str = "false"
 ) -> str:
     """A SQLite SELECT of imsi, node, rnc_module_id, ue_context, since and until, which is not part of the window.
 
-    With `stored`, the table of marks has `source` and `record_id`, and each window has its `source`.
-    `ends` are queries for further times at which the window around the mark `e` closes.
+    With `stored`, the table of marks has `source` and `record_id`, and each window has its `source`, and the `time` at
+    which its subscriber was named. `ends` are queries for further times at which the window around the mark `e` closes.
     `went_on` is a further condition under which the stored release mark `m` did not end the connection.
     """
-    bounds = _Bounds(marks, stored=stored, went_on=went_on)
-    until = ", ".join(f"coalesce(({query}), {LATEST})" for query in (*bounds.ends(), *ends))
+    since, until, openers = _window(marks, condition, stored, ends, went_on)
     keys, source = "e.imsi, e.node, e.rnc_module_id, e.ue_context", ", e.source" * stored
-    return f"""SELECT {keys}, min({bounds.since()}) AS since, min(min({until})) AS until{source}
-        FROM {marks} AS e
-        WHERE e.mark IN ('imsi', 'ongoing', 'owner') AND e.imsi IS NOT NULL AND +e.ue_context IS NOT NULL {condition}
-        AND NOT EXISTS (SELECT 1 {bounds.of_context("m")} AND m.time = e.time AND +m.imsi <> e.imsi)
-        AND NOT EXISTS (SELECT 1 {bounds.twins("e.time")})
-        GROUP BY {keys}{source}, e.time"""
+    return f"""SELECT {keys}, {since} AS since, {until} AS until{source}{", e.time" * stored}
+        {openers} GROUP BY e.time, {keys}{source}"""
+
+
+def owned_query(marks: str, table: str, columns: str, *, ends: Sequence[str] = (), went_on: str = "false") -> str:
+    """A SQLite SELECT from the stored rows `t` that lie in a window, each beside the mark `k` that names its owner.
+
+    Unlike a join with `windows_query`, it lets SQLite begin at either side: at a subscriber's marks, or at the rows of
+    a stretch of time. Windows do not overlap, so a row's owner is named by the nearest mark before it or after it.
+    """
+
+    def same_context(a: str, b: str) -> str:
+        others = " AND ".join(f"{a}.{name} IS {b}.{name}" for name in ("rnc_module_id", "node", "source"))
+        return f"{a}.ue_context = {b}.ue_context AND {others}"
+
+    def nearest(within: str, order: str) -> str:
+        return f"""coalesce((SELECT n.time FROM {marks} AS n WHERE {same_context("n", "t")} AND +n.imsi IS NOT NULL
+            AND {within} ORDER BY n.time {order} LIMIT 1), t.time)"""
+
+    before = nearest(f"n.time <= t.time AND n.time >= {shifted('t.time', -_LONGEST_CALL)}", "DESC")
+    after = nearest(f"n.time > t.time AND n.time <= {shifted('t.time', _LONGEST_CALL)}", "ASC")
+    since, until, openers = _window(marks, f"AND {same_context('e', 'k')} AND e.time = k.time", True, ends, went_on)
+    return f"""SELECT {columns} FROM {marks} AS k, {table} AS t
+        WHERE k.mark IN {_NAMING} AND k.imsi IS NOT NULL AND +t.imsi IS NULL AND {same_context("t", "k")}
+        AND NOT EXISTS (SELECT 1 FROM {marks} AS n WHERE {same_context("n", "k")} AND n.time = k.time
+                        AND n.mark IN {_NAMING} AND +n.imsi IS NOT NULL AND +n._rowid_ < k._rowid_)
+        AND k.time >= {before} AND k.time <= {after}
+        AND t.time >= (SELECT {since} {openers}) AND t.time < (SELECT {until} {openers})"""
