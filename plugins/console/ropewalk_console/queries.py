@@ -50,15 +50,18 @@ class Queries:
             for format in self._context.formats.values()
             for title, query in format.findings(tables).items()
         ]
-        return {"findings": [each for each in found if each["rows"]], "rejects": self._rejects(tables.get("rejects"))}
+        # The sink takes the second name if somebody else's table has the first.
+        rejects = "rejects" if "rejects" in tables else "ropewalk_rejects"
+        found = [each for each in found if each["rows"]]
+        return {"findings": found, "rejects": self._rejects(rejects, tables.get(rejects))}
 
-    def _rejects(self, columns: Any) -> list[dict[str, Any]]:
+    def _rejects(self, table: str, columns: Any) -> list[dict[str, Any]]:
         if not columns or "reason" not in columns:
             return []
         # A private sink has no bytes, and may lack other columns.
         about = ", ".join(f'"{name}"' for name in ("time", "source", "reason", "origin", "offset") if name in columns)
         raw = f", substr(raw, 1, {_BYTES_SHOWN}) AS raw, length(raw) AS size" if "raw" in columns else ""
-        latest = f"SELECT _rowid_ AS id, {about}{raw} FROM rejects ORDER BY _rowid_ DESC LIMIT {_REJECTS}"
+        latest = f"SELECT _rowid_ AS id, {about}{raw} FROM {table} ORDER BY _rowid_ DESC LIMIT {_REJECTS}"
         query = (
             f"SELECT *, max(id) AS last, count(*) AS count FROM ({latest}) GROUP BY reason ORDER BY last DESC LIMIT 30"
         )

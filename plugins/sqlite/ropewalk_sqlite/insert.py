@@ -5,7 +5,7 @@ are laid out as a database in memory, from which SQLite selects them. Only rows 
 """
 
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -28,10 +28,15 @@ class Bound:
     rows: pa.RecordBatch
 
     def insert(self, db: sqlite3.Connection, table: str, names: Sequence[str]) -> None:
-        rows, given = self.rows, _given(self.rows)
-        columns = [sql_values(rows.schema.field(at), rows[at]).tolist() for at in given]
-        statement = f"{_into(table, names)} VALUES ({_listed(dict.fromkeys(given, '?'), len(names))})"
-        db.executemany(statement, zip(*columns, strict=True) if given else [()] * len(rows))
+        db.executemany(self.statement(table, names), self.values())
+
+    def statement(self, table: str, names: Sequence[str]) -> str:
+        return f"{_into(table, names)} VALUES ({_listed(dict.fromkeys(_given(self.rows), '?'), len(names))})"
+
+    def values(self) -> Iterable[tuple[Any, ...]]:
+        rows = self.rows
+        columns = [sql_values(rows.schema.field(at), rows[at]).tolist() for at in _given(rows)]
+        return zip(*columns, strict=True) if columns else [()] * len(rows)
 
 
 @dataclass(frozen=True)

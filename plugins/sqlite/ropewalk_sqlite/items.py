@@ -5,7 +5,7 @@ from itertools import groupby
 
 import pyarrow as pa
 
-from ropewalk.api import Namer, family, note_of, quoted
+from ropewalk.api import Index, Namer, View, family, note_of, quoted
 
 _FROM_THE_RECORD = ("time", "source", "record_id", "imsi", "node")
 
@@ -34,7 +34,7 @@ def _extracted(column: str, member: str, kind: str) -> str:
 
 def item_views(members: Iterable[tuple[str, str, str, str]], tables: Mapping[str, Sequence[str]]) -> dict[str, str]:
     """`members` are table, column, part and family, in that order."""
-    views = {}
+    views: dict[str, str] = {}
     for (table, column), parts in groupby(members, lambda row: row[:2]):
         if column in tables.get(table, ()):
             common = [name for name in _FROM_THE_RECORD if name in tables[table]]
@@ -44,5 +44,6 @@ def item_views(members: Iterable[tuple[str, str, str, str]], tables: Mapping[str
             ]
             listed = ", ".join([*(f"record.{name} AS {name}" for name in common), "item.key AS item", *own])
             source = f"{quoted(table)} AS record, json_each(record.{quoted(column)}) AS item"
-            views[f"{table}__{column}"] = f"SELECT {listed} FROM {source}"
+            indexes = [Index(table, ("time",))] * ("time" in common)
+            views[f"{table}__{column}"] = View(f"SELECT {listed} FROM {source}", *indexes)
     return views

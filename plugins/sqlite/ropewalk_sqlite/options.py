@@ -18,6 +18,8 @@ class SqliteOptions(SinkOptions):
     """The database file."""
     indexes: Annotated[dict[str, Many[str]], BeforeValidator(_for_every_table)] = Field(default_factory=dict)
     """Columns to index in every table that has them, or such lists by table pattern. `imsi+time` is one index."""
+    view_indexes: bool = True
+    """Also make the indexes that keep the views quick. If not, inserts are faster, but views read all history."""
     keep: Annotated[dict[str, Period], BeforeValidator(_for_every_table)] = Field(default_factory=dict)
     """Delete rows whose `time` is older than this, or such ages by table pattern. It adds an index on `time`."""
 

@@ -1,13 +1,17 @@
 """Creates tables, and follows their columns, indexes and views."""
 
+import logging
 import sqlite3
+import uuid
 from collections.abc import Sequence
 from pathlib import Path
 
 import pyarrow as pa
 from sqlite_utils import Database
 
-from ropewalk.api import ColumnMap, SinkContext, StoredFormat, admit_table, quoted
+from ropewalk.api import ColumnMap, Index, Namer, SinkContext, StoredFormat, View, admit_table
+from ropewalk_sqlite import quarters
+from ropewalk_sqlite.indexes import drop_other_indexes, make_index
 from ropewalk_sqlite.items import identities_of, item_views, members_of
 from ropewalk_sqlite.options import SqliteOptions
 from ropewalk_sqlite.views import update_views
@@ -15,15 +19,20 @@ from ropewalk_sqlite.views import update_views
 _FORMAT = StoredFormat()
 _OWN_TABLES = [
     "_ropewalk_format (version INTEGER NOT NULL)",
+    "_ropewalk_database (id TEXT NOT NULL)",
     "_ropewalk_cursors (journal TEXT PRIMARY KEY, cursor TEXT NOT NULL)",
     "_ropewalk_columns (tbl TEXT, field TEXT, family TEXT, name TEXT NOT NULL, PRIMARY KEY (tbl, field, family))",
     "_ropewalk_items (tbl TEXT, name TEXT, member TEXT, family TEXT, PRIMARY KEY (tbl, name, member))",
     "_ropewalk_identities (tbl TEXT, name TEXT, member TEXT, identity TEXT, PRIMARY KEY (tbl, name, member))",
     "_ropewalk_views (name TEXT PRIMARY KEY, sql TEXT NOT NULL)",
+    *quarters.OWN_TABLES,
 ]
 # BLOB is SQLite's word for "no affinity". Under INTEGER, the digits of a number above 2^63-1 would be rounded.
 _TYPES: dict[str, type] = {"integer": int, "boolean": int, "float": float, "uint64": bytes, "bytes": bytes}
-_INDEX = "_ropewalk_index:"
+_ASIDE = "ropewalk_"
+"""Goes before a table's name if somebody else's table has that."""
+_MARKS = {"source", "record_id"}
+"""A table that has lost both these columns is not the one that we made."""
 
 
 def checked_version(db: sqlite3.Connection, path: Path) -> int | None:
@@ -34,6 +43,22 @@ def checked_version(db: sqlite3.Connection, path: Path) -> int | None:
     if version is not None:
         _FORMAT.check(version, path)
     return version
+
+
+def given_name(table: str) -> str:
+    """The name by which the options know a stored table."""
+    return table.removeprefix(_ASIDE)
+
+
+def id_of(db: sqlite3.Connection) -> str | None:
+    """It tells this database from those that the sink had before and after it."""
+    id: str | None = db.execute("SELECT max(id) FROM _ropewalk_database").fetchone()[0]
+    return id
+
+
+def cursor_of(db: sqlite3.Connection, journal: str | None) -> str | None:
+    row = db.execute("SELECT cursor FROM _ropewalk_cursors WHERE journal = ?", (journal,)).fetchone()
+    return row[0] if row else None
 
 
 class Schema:
@@ -53,6 +78,10 @@ class Schema:
             db.execute(f"CREATE TABLE IF NOT EXISTS {table}")
         if not found:
             db.execute("INSERT INTO _ropewalk_format VALUES (?)", (_FORMAT.version,))
+        if not id_of(db):
+            db.execute("INSERT INTO _ropewalk_database VALUES (?)", (uuid.uuid4().hex,))
+        self._names: dict[str, str] = {}
+        self._indexes: dict[Index, str] = {}
         self.tables: dict[str, list[str]] = {}
         """The tables that we made, with their columns."""
         for (table,) in db.execute("SELECT DISTINCT tbl FROM _ropewalk_columns").fetchall():
@@ -60,20 +89,35 @@ class Schema:
         self.refresh_views()
 
     def _adopt(self, table: str) -> None:
-        """Takes a table as it is now. Someone may have dropped it, or some of its columns."""
+        """Takes a table as it is now. Someone may have dropped it, replaced it, or dropped some of its columns."""
         present = [name.lower() for (name,) in self._db.execute("SELECT name FROM pragma_table_info(?)", (table,))]
         known = self._db.execute("SELECT field, family, name FROM _ropewalk_columns WHERE tbl = ?", (table,)).fetchall()
+        names = {name.lower() for _, _, name in known}
+        if names.isdisjoint(present) or (names >= _MARKS and _MARKS.isdisjoint(present)):
+            present = []
         gone = [(table, name) for _, _, name in known if name.lower() not in present]
         self._db.executemany("DELETE FROM _ropewalk_columns WHERE tbl = ? AND name = ?", gone)
         self._maps[table] = ColumnMap([each for each in known if each[2].lower() in present], present)
         if present:
             self.tables[table] = present
-            self._refresh_indexes(table)
+
+    def name_for(self, table: str) -> str:
+        """The table that gets these rows. It has another name if somebody else's table or view is in the way."""
+        if table not in self._names:
+            name = table
+            if table not in self.tables:
+                taken = {name.lower() for (name,) in self._db.execute("SELECT name FROM sqlite_master")}
+                if table.lower() in taken or _ASIDE + table in self.tables:
+                    name = Namer(taken - self.tables.keys())(_ASIDE + table)
+                    log = logging.getLogger(f"ropewalk.sink.{self._context.name}")
+                    log.warning("the name %s was taken in %s, so those rows go to %s", table, self._options.path, name)
+            self._names[table] = name
+        return self._names[table]
 
     def columns_for(self, table: str, schema: pa.Schema) -> list[str]:
-        """The column of each field, after adding those that are missing."""
+        """The column of each field, after adding those that are missing. `table` is what `name_for` gave."""
         if table not in self._maps:
-            admit_table(set(self._maps), table)
+            admit_table(set(self._maps), "rejects" if given_name(table) == "rejects" else table)
             self._adopt(table)
         if added := self._maps[table].added(schema):
             types = {name: _TYPES.get(family, str) for _, family, name in added}
@@ -84,7 +128,6 @@ class Schema:
                 self._db.execute(self._tools.create_table_sql(table, types))
             self._db.executemany("INSERT INTO _ropewalk_columns VALUES (?, ?, ?, ?)", [(table, *new) for new in added])
             self.tables[table] = [*self.tables.get(table, []), *types]
-            self._refresh_indexes(table)
             self.refresh_views()
         if not schema.equals(self._latest.get(table, pa.schema([]))):
             self._latest[table] = schema
@@ -98,21 +141,30 @@ class Schema:
             self._db.executemany("INSERT OR REPLACE INTO _ropewalk_identities VALUES (?, ?, ?, ?)", noted)
         return [self._maps[table].stored(field) for field in schema]
 
-    def index(self, table: str, columns: Sequence[str]) -> str:
-        name = f"{_INDEX}{table}:{'+'.join(columns)}"
-        listed = ", ".join(map(quoted, columns))
-        self._db.execute(f"CREATE INDEX IF NOT EXISTS {quoted(name)} ON {quoted(table)} ({listed})")
-        return name
-
-    def _refresh_indexes(self, table: str) -> None:
-        if self._context.journal is None and not self._options.indexes:
-            return  # `decode` into the daemon's database leaves the daemon's indexes alone.
-        possible = [each for each in self._options.indexes_of(table) if set(each) <= set(self.tables[table])]
-        wanted = {self.index(table, columns) for columns in possible}
-        for (name,) in self._db.execute("SELECT name FROM pragma_index_list(?)", (table,)).fetchall():
-            if name.startswith(_INDEX) and name not in wanted and self._context.journal:
-                self._db.execute(f"DROP INDEX {quoted(name)}")
+    def index(self, index: Index) -> str:
+        if index not in self._indexes:
+            self._indexes[index] = make_index(self._db, index, self.tables[index.table])
+        return self._indexes[index]
 
     def refresh_views(self) -> None:
         items = item_views(self._db.execute("SELECT * FROM _ropewalk_items ORDER BY tbl, name, rowid"), self.tables)
-        update_views(self._db, {**items, **self._context.views(self.tables)}, self._context.table_prefixes)
+        views = {**items, **self._context.views(self.tables)}
+        update_views(self._db, views, self._context.table_prefixes)
+        asking = [view for view in views.values() if isinstance(view, View)]
+        self._refresh_indexes([index for view in asking for index in view.indexes if index.table in self.tables])
+        for view in asking:
+            if view.quarters_after and "time" in self.tables.get(view.quarters_after, ()):
+                quarters.follow(self._db, view.quarters_after)
+
+    def _refresh_indexes(self, of_views: Sequence[Index]) -> None:
+        wanted = [
+            Index(table, terms)
+            for table, columns in self.tables.items()
+            for terms in self._options.indexes_of(given_name(table))
+            if set(terms) <= set(columns)
+        ]
+        wanted += [index for index in of_views if self._options.view_indexes or index.vital]
+        self._indexes = {index: self.index(index) for index in wanted}
+        # `decode` into the daemon's database leaves the daemon's indexes alone.
+        if self._context.journal:
+            drop_other_indexes(self._db, self.tables, self._indexes.values())

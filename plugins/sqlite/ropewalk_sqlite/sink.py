@@ -5,16 +5,19 @@ import sqlite3
 import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 from tabulate import tabulate
 
 from ropewalk.api import (
     Batch,
+    Index,
     Overview,
     Reader,
+    RowsRefused,
     Sink,
     Unavailable,
     Unwritable,
@@ -22,17 +25,21 @@ from ropewalk.api import (
     quoted,
     read_schema,
     set_aside,
+    sync_log,
     transaction,
 )
 from ropewalk_sqlite.copies import TRACE_INDEXES
 from ropewalk_sqlite.insert import Prepared, can_stage
 from ropewalk_sqlite.options import SqliteOptions
+from ropewalk_sqlite.place import Place
 from ropewalk_sqlite.reader import SqliteReader
-from ropewalk_sqlite.schema import Schema, checked_version
+from ropewalk_sqlite.refusals import is_fault_of_a_row, refused_rows
+from ropewalk_sqlite.schema import Schema, checked_version, given_name
 
 _EXPIRE_EVERY = 60
 _EXPIRE_ROWS = 20_000
-_DATA_FAULTS = (sqlite3.SQLITE_CONSTRAINT, sqlite3.SQLITE_TOOBIG, sqlite3.SQLITE_MISMATCH)
+_MERGE_EVERY = 1
+"""Seconds until a commit is copied from the log into the database's own file, which is all that `mv` takes."""
 
 
 class SqliteSink(Sink):
@@ -50,19 +57,23 @@ class SqliteSink(Sink):
             yield
         except sqlite3.Error as error:
             code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-            if code in _DATA_FAULTS or str(error).startswith(("too many columns", "object name reserved")):
+            if is_fault_of_a_row(error) or str(error).startswith(("too many columns", "object name reserved")):
                 raise Unwritable(str(error)) from error
             if is_damage(error) and self.context.journal:
                 self.close()
+                self._place.forget()
                 aside = set_aside(self.options.path)
                 raise Unavailable(f"{self.options.path} is damaged, and now in {aside}; a new one is begun") from error
             if code == sqlite3.SQLITE_ERROR:
-                raise  # A table that was dropped under us is there again after a retry, and a view in its place is not.
+                raise  # Such as a faulty trigger. The core tries again, and then rejects the rows.
             raise Unavailable(f"{self.options.path}: {error}") from error
 
     def open(self) -> str | None:
         path = self.options.path
         path.parent.mkdir(parents=True, exist_ok=True)
+        self._place = Place(path, self.context)
+        self._place.clear()
+        self._stays_readable = bool(self.context.journal) or Path(f"{path}-wal").exists()
         with self._faults():
             self._db = db = sqlite3.connect(path, timeout=5, isolation_level=None, cached_statements=256)
             read_schema(db)
@@ -72,13 +83,25 @@ class SqliteSink(Sink):
                 """PRAGMA page_size = 16384; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
                    PRAGMA cache_size = -16384; PRAGMA journal_size_limit = 67108864; PRAGMA secure_delete = FAST;"""
             )
-            self._inode = path.stat().st_ino
             self._expire_at, self._staging = 0.0, can_stage(db)
-            with transaction(db):
-                self._schema = Schema(db, self.options, self.context)
-            query = "SELECT cursor FROM _ropewalk_cursors WHERE journal = ?"
-            row = db.execute(query, (self.context.journal,)).fetchone()
-        return row[0] if row else None
+            self._merge_at: float | None = time.monotonic()
+            self._schema_version = None
+            with self._writing():
+                pass
+            sync_log(path)
+            return self._place.take(db)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        """A transaction, in which the tables are known as they are now. Someone else may have changed them."""
+        with transaction(self._db):
+            version, self._schema_version = self._schema_version, None
+            if version != self._db.execute("PRAGMA schema_version").fetchone():
+                self._schema = Schema(self._db, self.options, self.context)
+            yield
+            version = self._db.execute("PRAGMA schema_version").fetchone()
+        self._schema_version = version
+        self._merge_at = self._merge_at or time.monotonic() + _MERGE_EVERY
 
     def prepare(self, batches: Sequence[Batch]) -> Prepared:
         return batches if isinstance(batches, Prepared) else Prepared(batches, staging=self._staging)
@@ -86,38 +109,67 @@ class SqliteSink(Sink):
     def write(self, batches: Sequence[Batch], cursor: str) -> None:
         self._check_in_place()
         prepared = self.prepare(batches)
-        with self._faults(), prepared.attached(self._db), transaction(self._db):
+        with self._faults():
+            try:
+                self._write(prepared, cursor)
+            except sqlite3.Error as error:
+                if is_fault_of_a_row(error):
+                    raise self._refusal(prepared, error) from error
+                raise
+
+    def _write(self, prepared: Prepared, cursor: str) -> None:
+        with prepared.attached(self._db), self._writing():
             for batch, parts in zip(prepared, prepared.parts, strict=True):
-                names = self._schema.columns_for(batch.table, batch.rows.schema)
-                if batch.repeat:
-                    self._schema.index(batch.table, ["record_id"])
-                    ids = [(id,) for id in batch.rows["record_id"].to_pylist()]
-                    self._db.executemany(f"DELETE FROM {quoted(batch.table)} WHERE record_id = ?", ids)
+                table, names = self._make_room(batch)
                 for part in parts:
-                    part.insert(self._db, batch.table, names)
+                    part.insert(self._db, table, names)
             if self.context.journal:
                 self._db.execute(
                     "INSERT OR REPLACE INTO _ropewalk_cursors VALUES (?, ?)", (self.context.journal, cursor)
                 )
 
+    def _make_room(self, batch: Batch) -> tuple[str, list[str]]:
+        """Returns the table and the columns to insert into."""
+        table = self._schema.name_for(batch.table)
+        names = self._schema.columns_for(table, batch.rows.schema)
+        if batch.repeat:
+            self._schema.index(Index(table, ("record_id",)))
+            ids = [(id,) for id in batch.rows["record_id"].to_pylist()]
+            self._db.executemany(f"DELETE FROM {quoted(table)} WHERE record_id = ?", ids)
+        return table, names
+
+    def _refusal(self, batches: Sequence[Batch], error: sqlite3.Error) -> Unwritable:
+        """Tries a failed write row by row, to name those at fault, and keeps none of it."""
+        causes: dict[tuple[str, str], str] = {}
+        with suppress(RowsRefused), self._writing():
+            for batch in batches:
+                if "record_id" in batch.rows.schema.names and self._db.in_transaction:
+                    found = refused_rows(self._db, *self._make_room(batch), batch.rows)
+                    causes |= {(batch.table, id): cause for id, cause in found}
+            raise RowsRefused(causes)  # This rolls the trial back.
+        return RowsRefused(causes) if causes else Unwritable(str(error))
+
     def _check_in_place(self) -> None:
         """SQLite would go on writing to a file that was deleted, and the rows would go with it."""
-        path = self.options.path
-        if not path.exists() or path.stat().st_ino != self._inode:
-            raise Unavailable(f"{path} was deleted or replaced")
+        if self._place.is_vacated:
+            raise Unavailable(f"{self.options.path} was moved, deleted or replaced")
 
     def flush(self, force: bool) -> bool:
         self._check_in_place()
-        if self.options.keep and time.monotonic() >= self._expire_at:
-            with self._faults():
-                more = [self._expire(table) for table in self._schema.tables]
-            if not any(more):
-                self._expire_at = time.monotonic() + min(_EXPIRE_EVERY, *self.options.keep.values())
+        with self._faults():
+            if self.options.keep and time.monotonic() >= self._expire_at:
+                with self._writing():
+                    more = [self._expire(table) for table in self._schema.tables]
+                if not any(more):
+                    self._expire_at = time.monotonic() + min(_EXPIRE_EVERY, *self.options.keep.values())
+            if self._merge_at and time.monotonic() >= self._merge_at:
+                busy, logged, merged = self._db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
+                self._merge_at = time.monotonic() + _MERGE_EVERY if busy or merged < logged else None
         return True
 
     def _expire(self, table: str) -> bool:
         """Deletes some old rows, and says whether more are left. A time that is not a date never expires."""
-        age = self.options.keep_of(table)
+        age = self.options.keep_of(given_name(table))
         if age is None or age >= time.time() or "time" not in self._schema.tables[table]:
             return False
         limit = datetime.fromtimestamp(time.time() - age, UTC).strftime("%Y-%m-%dT%H:%M:%S")
@@ -128,7 +180,9 @@ class SqliteSink(Sink):
 
     def close(self) -> None:
         if hasattr(self, "_db"):
-            self._db.close()
+            # What could not be tidied is in the log, which the next opening deals with.
+            with suppress(sqlite3.Error):
+                self._place.leave(self._db, readable=self._stays_readable)
 
     def reader(self) -> Reader:
         return SqliteReader(self.options.path)
@@ -138,7 +192,7 @@ class SqliteSink(Sink):
         return {"path": "records.db", "indexes": list(TRACE_INDEXES)}
 
     def overview(self) -> Overview:
-        with closing(sqlite3.connect(self.options.path)) as db:
+        with closing(sqlite3.connect(f"{self.options.path.absolute().as_uri()}?mode=ro", uri=True)) as db:
             tables = [
                 name for (name,) in db.execute("SELECT DISTINCT tbl FROM _ropewalk_columns ORDER BY 1").fetchall()
             ]
