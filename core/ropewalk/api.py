@@ -1,7 +1,7 @@
 """All that a plugin may import. What is here keeps working in every later release."""
 
 from ropewalk.formats.base import Format, last_day
-from ropewalk.formats.captures import Stream
+from ropewalk.formats.captures.streams import Stream
 from ropewalk.formats.framing import Framer, LengthFramer, Memory, Origin
 from ropewalk.formats.layout import kinds
 from ropewalk.formats.layout.fields import Blob, Field, Int, Pad

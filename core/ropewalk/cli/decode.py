@@ -14,10 +14,11 @@ from tqdm import tqdm
 
 from ropewalk.cli.pairs import from_pairs
 from ropewalk.formats.base import Format
+from ropewalk.formats.captures.streams import Capture
 from ropewalk.formats.decoding import Decoder, TableFilter
 from ropewalk.formats.framing import Memory
 from ropewalk.formats.layout.text import to_text
-from ropewalk.formats.offline import chunks_in
+from ropewalk.formats.offline import captured_chunks, chunks_in
 from ropewalk.formats.unpacking import blocks
 from ropewalk.ground import logs
 from ropewalk.ground.errors import RopewalkError, Unavailable, Unwritable, explain
@@ -32,7 +33,7 @@ _BATCH = 2 << 20
 
 
 def chunks_of(
-    format: Format, path: str, memory: Memory, advance: Callable[[int], object], ports: Sequence[int] = ()
+    format: Format, path: str, memory: Memory, advance: Callable[[int], object], capture: Capture | None = None
 ) -> Iterator[list[Chunk]]:
     """A file's chunks, in batches. One also ends when a pipe has nothing more for now."""
     name, size = "stdin" if path == "-" else to_text(os.fsencode(path)), 0
@@ -44,10 +45,28 @@ def chunks_of(
             advance(len(data))
             return data
 
-        for chunks in chunks_in(format, name, blocks(read), memory, ports):
+        for chunks in chunks_in(format, name, blocks(read), memory, capture):
             batch += chunks
             size += sum(len(chunk.piece.data) for chunk in chunks)
             if size >= _BATCH or not select.select([file], [], [], 0.05)[0]:
+                yield batch
+                batch, size = [], 0
+    yield batch
+
+
+def chunks_of_all(
+    format: Format, paths: Sequence[str], advance: Callable[[int], object], ports: Sequence[int] = ()
+) -> Iterator[list[Chunk]]:
+    """The chunks of some files, in batches. Those of pcap and pcapng files come last, since they are read as one."""
+    memory, size = Memory(), 0
+    batch: list[Chunk] = []
+    with closing(Capture(ports)) as capture:
+        for path in paths:
+            yield from chunks_of(format, path, memory, advance, capture)
+        for chunks in captured_chunks(format, capture, memory):
+            batch += chunks
+            size += sum(len(chunk.piece.data) for chunk in chunks)
+            if size >= _BATCH:
                 yield batch
                 batch, size = [], 0
     yield batch
@@ -83,7 +102,7 @@ def decode_files(
         raise RopewalkError(f"{out} is both read and written")
     sink = _sink(registry, to, out, sink_pairs)
     decoder = Decoder(lambda _: format, TableFilter(sink.options.tables), Privacy(sink.options))
-    memory, reasons = Memory(), Counter[str]()
+    reasons = Counter[str]()
     paths = format.in_order(list(dict.fromkeys(files))) or ["-"]
     total = sum(os.stat(path).st_size for path in paths) if all(map(os.path.isfile, paths)) else None
     # Rows on the same terminal would tear the bar.
@@ -91,12 +110,11 @@ def decode_files(
     try:
         with closing(sink), tqdm(total=total, unit="B", unit_scale=True, disable=hidden) as progress:
             sink.open()
-            for path in paths:
-                for chunks in chunks_of(format, path, memory, progress.update, ports):
-                    decoded = decoder.decode(chunks)
-                    reasons += decoded.reasons
-                    sink.write(decoded.batches, "")
-                    sink.flush(False)
+            for chunks in chunks_of_all(format, paths, progress.update, ports):
+                decoded = decoder.decode(chunks)
+                reasons += decoded.reasons
+                sink.write(decoded.batches, "")
+                sink.flush(False)
             sink.flush(True)
     except (OSError, Unavailable, Unwritable) as error:
         raise RopewalkError(explain(error)) from None

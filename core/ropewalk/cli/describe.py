@@ -7,11 +7,10 @@ from typing import Any
 import click
 import pyarrow as pa
 
-from ropewalk.cli.decode import chunks_of
+from ropewalk.cli.decode import chunks_of_all
 from ropewalk.cli.pairs import from_pairs
 from ropewalk.formats.base import Format
 from ropewalk.formats.decoding import Decoder, TableFilter
-from ropewalk.formats.framing import Memory
 from ropewalk.ground import logs
 from ropewalk.model.tables import note_of
 from ropewalk.plugins.registry import Registry
@@ -36,11 +35,10 @@ def describe_format(
     format_type: type[Format] = Registry().find("formats", name)
     format = format_type(from_pairs(format_type.Options, pairs))
     schemas = [(table.name, table.doc, table.schema) for table in format.tables()]
-    decoder, memory = Decoder(lambda _: format), Memory()
-    for path in format.in_order(files):
-        for chunks in chunks_of(format, path, memory, lambda _: None):
-            found = [(batch.table, "", batch.rows.schema) for batch in decoder.decode(chunks).batches]
-            schemas += [each for each in found if each not in schemas]
+    decoder = Decoder(lambda _: format)
+    for chunks in chunks_of_all(format, format.in_order(files), lambda _: None):
+        found = [(batch.table, "", batch.rows.schema) for batch in decoder.decode(chunks).batches]
+        schemas += [each for each in found if each not in schemas]
     tables: dict[str, dict[str, Any]] = {}
     for table, doc, schema in schemas:
         if table in TableFilter(patterns):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
-from ropewalk.formats.captures import Stream
+from ropewalk.formats.captures.streams import Stream
 from ropewalk.formats.framing import Framer, Origin
 from ropewalk.formats.output import Output
 from ropewalk.formats.records import Records

@@ -2,13 +2,15 @@
 
 import hashlib
 import logging
-import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from contextlib import closing
 from itertools import chain
 
 from ropewalk.formats.base import Format
-from ropewalk.formats.captures import Stream, is_capture, streams_in
+from ropewalk.formats.captures.files import is_capture
+from ropewalk.formats.captures.replay import replayed
+from ropewalk.formats.captures.streams import Capture
 from ropewalk.formats.framing import Framer, Memory, Origin
 from ropewalk.ground.errors import Corrupt
 from ropewalk.model.chunks import Chunk, Piece
@@ -33,19 +35,9 @@ def _framed(framer: Framer, blocks: Iterator[bytes]) -> _Framed:
         yield name, framer.finish()
 
 
-def _captured(format: Format, origin: Origin, magic: bytes, blocks: Iterator[bytes], ports: Sequence[int]) -> _Framed:
-    def origin_of(stream: Stream) -> Origin:
-        return Origin(f"{stream.sender} in {origin.name}", memory=origin.memory)
-
-    with tempfile.TemporaryFile() as spool:
-        streams, fault = streams_in(magic, blocks, spool)
-        streams = [each for each in streams if not ports or {each.sender.port, each.receiver.port}.intersection(ports)]
-        chosen = 0
-        for stream, framer in format.captured(streams, origin_of):
-            chosen += 1
-            yield from _framed(framer, stream.blocks())
-    if fault or not chosen:
-        yield origin.name, [Piece(b"", reject=fault or f"the capture has no TCP stream of {format.name}")]
+def captured_chunks(format: Format, capture: Capture, memory: Memory) -> Iterator[list[Chunk]]:
+    """The chunks of all the files that `capture` has read."""
+    return replayed(format, capture, memory, _framed)
 
 
 def _failing(fault: Corrupt) -> Iterator[bytes]:
@@ -54,18 +46,26 @@ def _failing(fault: Corrupt) -> Iterator[bytes]:
 
 
 def chunks_in(
-    format: Format, name: str, blocks: Iterator[bytes], memory: Memory, ports: Sequence[int] = ()
+    format: Format, name: str, blocks: Iterator[bytes], memory: Memory, capture: Capture | None = None
 ) -> Iterator[list[Chunk]]:
-    """The chunks of each block. Their ids come from the name and the first bytes, so they are the same each time."""
+    """The chunks of each block. Their ids come from the name and the first bytes, so they are the same each time.
+
+    A pcap or pcapng file is only added to `capture`, if that is given. Call `captured_chunks` after the last file.
+    """
     try:
         first = next(blocks, b"")
     except Corrupt as fault:
         first, blocks = b"", _failing(fault)
     blocks, origin = chain([first], blocks), Origin(name, memory=memory)
     if format.captures and is_capture(first):
-        framed = _captured(format, origin, first[:4], blocks, ports)
-    else:
-        framed = _framed(format.framer(origin), blocks)
+        if capture:
+            capture.read(name, first[:4], blocks)
+        else:
+            with closing(Capture()) as alone:
+                alone.read(name, first[:4], blocks)
+                yield from captured_chunks(format, alone, memory)
+        return
+    framed = _framed(format.framer(origin), blocks)
     journal, done = hashlib.sha256(name.encode() + first[:4096]).hexdigest()[:32], 0
     for where, pieces in framed:
         now = int(1000 * time.time())
