@@ -1,7 +1,9 @@
 """What a fault leaves behind once it is over: nothing in `status`, and nothing that is not synced."""
 
 import os
+import resource
 import signal
+import socket
 import sqlite3
 import subprocess
 import sys
@@ -9,7 +11,7 @@ from contextlib import closing
 
 import pytest
 
-from helpers.words import SOURCES, send
+from helpers.words import SOURCES, framed, send
 from ropewalk.delivery.holds import Holds
 from ropewalk.journal.store import Store
 
@@ -26,6 +28,17 @@ def test_a_sinks_error_goes_with_its_cause(appliance):
     os.kill(sink["pid"], signal.SIGKILL)
     box.wait_for(lambda status: (now := status["sinks"]["list"])["restarts"] and not now["last_error"])
     assert "error" not in box.run("status").stdout
+
+
+def test_the_journal_s_error_goes_with_its_cause(appliance):
+    box = appliance(["words"], SOURCES, sinks={}).start()
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.prlimit(box.process.pid, resource.RLIMIT_FSIZE, (1, usual[1]))
+    with socket.create_connection(box.address("in")) as sock:
+        sock.sendall(framed("a"))
+    box.wait_for(lambda status: status["journal"]["error"])
+    resource.prlimit(box.process.pid, resource.RLIMIT_FSIZE, usual)
+    assert box.wait_for(lambda status: not status["journal"]["error"])["journal"]["records"] == 1
 
 
 def test_a_failed_reload_is_shown_until_the_file_is_what_runs(appliance):
