@@ -32,10 +32,11 @@ class Outlet:
     def open(self) -> None:
         sink, journal = self.sink, self._store.id
         text = sink.open()
+        lost = not text and sink.may_have_rows
         # For a sink with its own cursor, ours is where it began. If it has lost all, it misses what is pruned since.
         text = (text if sink.keeps_cursor else None) or self._holds.cursor(journal)
         _, newest, pruned = self._store.state()
-        found = Cursor.parse(text) if text else None
+        found = Cursor.parse(text) if text and not lost else None
         if text:
             cursor = found or self._last_seen()
         else:
@@ -55,7 +56,7 @@ class Outlet:
 
     def _last_seen(self) -> Cursor:
         log, store = self._reporter.log, self._store
-        log.error("its cursor is damaged, so it goes on from where it was last seen; some rows may come twice")
+        log.error("its cursor is damaged or gone, so it goes on from where it was last seen; some rows may come twice")
         self._reporter.count("damaged_cursors")
         return Cursor(store.id, *store.cursors().get(self.sink.context.name, store.pruned()))
 
