@@ -59,6 +59,7 @@ from ropewalk.plugins.services import Service, ServiceContext
 from ropewalk.query.tracing import Entry, Trace, lanes_of, trace, trace_identity, write_capture
 from ropewalk.sinks.base import Overview, Reader, Sink, SinkContext, SinkOptions, StoredColumn
 from ropewalk.sinks.columns import ColumnMap, admit_table, family
+from ropewalk.sinks.drafts import write_new_file
 from ropewalk.sinks.files import FileOptions, FileSink, FileWriter
 from ropewalk.sinks.jsontext import json_column, json_lines, json_text
 from ropewalk.sinks.textfiles import TextOptions, TextSink
@@ -210,4 +211,5 @@ __all__ = [
     "with_wild_times_apart",
     "write_atomically",
     "write_capture",
+    "write_new_file",
 ]

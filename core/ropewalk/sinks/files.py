@@ -1,28 +1,20 @@
-"""The base of sinks that write files: rolling, and exactly once across crashes.
+"""The base of sinks that write files: which rows go into which file, and when the files are finished."""
 
-Files grow in a hidden folder. To roll, they are synced, a manifest is written with the cursor and their final names,
-and then they are renamed. A start finishes the renames of the last manifest, and deletes whatever else is hidden.
-"""
-
-import os
-import shutil
 import sys
 import time
-import uuid
 from collections.abc import Hashable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import BinaryIO, ClassVar
 
 import pyarrow as pa
 
 from ropewalk.ground.options import Location, Period, Size
-from ropewalk.ground.storage import sealed, sync_folder, unsealed, write_atomically
-from ropewalk.ground.versions import StoredFormat
 from ropewalk.model.tables import Batch
 from ropewalk.sinks.base import Sink, SinkOptions
 from ropewalk.sinks.columns import admit_table
+from ropewalk.sinks.outbox import Drafts, Outbox
 
-_FORMAT = StoredFormat()
 _MAX_OPEN = 256
 
 
@@ -69,30 +61,32 @@ class FileSink(Sink):
         """Divides rows among files. For each part: its folder, what else sets its file apart, and the rows."""
         return [(batch.table, None, batch.rows)]
 
+    def around_roll(self) -> AbstractContextManager[object]:
+        """Entered before a set of files appears, and left after. To raise on entering drops those files."""
+        return nullcontext()
+
+    @property
+    def state_folder(self) -> Path | None:
+        """After `open`: where a subclass may keep files of its own. It follows a renamed sink. None under `decode`."""
+        return None if self._single else self._outbox.folder
+
     def open(self) -> str | None:
-        self._writers: dict[tuple[str, Hashable], tuple[FileWriter, Path | None]] = {}
-        self._cursor: str | None = None
+        self._writers: dict[tuple[str, Hashable], tuple[FileWriter, str]] = {}
+        self._cursor = ""
         self._since: float | None = None
         self._single = self.one_file and self.context.journal is None
+        path = self.options.path
         if self._single:
-            to_stdout = self.options.path.name == "-"
-            file = open(sys.stdout.fileno(), "wb", closefd=False) if to_stdout else self.options.path.open("wb")  # noqa: SIM115
-            self._writers["", None] = self.writer(file, "", pa.schema([])), None
+            file = open(sys.stdout.fileno(), "wb", closefd=False) if path.name == "-" else path.open("wb")  # noqa: SIM115
+            self._writers["", None] = self.writer(file, "", pa.schema([])), ""
             return None
-        owner = self.context.journal or uuid.uuid4().hex
-        self._manifest = self.options.path / f".ropewalk-{owner}.json"
-        self._hidden = self.options.path / f".ropewalk-{owner}"
-        if self._manifest.exists():
-            # The core knows what to do about a cursor that it cannot read.
-            manifest = unsealed(self._manifest.read_bytes(), _FORMAT, self._manifest)
-            manifest = manifest or {"cursor": "damaged", "files": {}}
-            self._publish(manifest["files"])
-            self._cursor = manifest["cursor"]
-        if self._hidden.exists():
-            shutil.rmtree(self._hidden)
-        self._hidden.mkdir(parents=True)
-        self._tables = {path.name for path in self.options.path.iterdir() if path.is_dir() and path.name[0] != "."}
-        return self._cursor
+        self.may_have_rows = path.is_dir()
+        self._outbox = Outbox(path, self.context) if self.context.journal else Drafts(path)
+        cursor = self._outbox.open()
+        self._tables: set[str] = set()
+        with suppress(FileNotFoundError):
+            self._tables = {each.name for each in path.iterdir() if each.is_dir() and each.name[0] != "."}
+        return cursor
 
     def write(self, batches: Sequence[Batch], cursor: str) -> None:
         for batch in batches:
@@ -101,8 +95,8 @@ class FileSink(Sink):
             for folder, variant, rows in self.parts(batch):
                 key = ("", None) if self._single else (folder, variant)
                 if key not in self._writers:
-                    path = self._hidden / uuid.uuid4().hex
-                    self._writers[key] = self.writer(path.open("wb"), batch.table, rows.schema), path
+                    id, file = self._outbox.new_file()
+                    self._writers[key] = self.writer(file, batch.table, rows.schema), id
                 self._writers[key][0].write(batch.table, rows)
         self._cursor = cursor
         self._since = self._since or time.monotonic()
@@ -118,36 +112,22 @@ class FileSink(Sink):
             return True
         size = sum(writer.size for writer, _ in self._writers.values())
         old = time.monotonic() - self._since >= self.options.roll_age
-        if force or old or size >= self.options.roll_size or len(self._writers) >= _MAX_OPEN:
+        full = size >= self.options.roll_size or len(self._writers) >= _MAX_OPEN
+        if force or old or full or self._outbox.is_short_of_room(size):
             self._roll()
         return self._since is None
 
     def _roll(self) -> None:
-        stamp, files = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime()), {}
-        for (folder, _), (writer, path) in self._writers.items():
-            assert path
+        stamp, names = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime()), {}
+        for (folder, _), (writer, id) in self._writers.items():
             writer.finish()
-            writer.file.flush()
-            os.fsync(writer.file.fileno())
-            writer.file.close()
-            files[path.name] = str(Path(folder, f"{stamp}-{path.name[:12]}{self.suffix}"))
-        sync_folder(self._hidden)
-        if self.context.journal:
-            write_atomically(self._manifest, sealed(_FORMAT, {"cursor": self._cursor, "files": files}).encode())
-        self._publish(files)
+            names[id] = str(Path(folder, f"{stamp}-{id[:12]}{self.suffix}"))
+        with self.around_roll():
+            self._outbox.publish(names, self._cursor)
         self._writers, self._since = {}, None
 
-    def _publish(self, files: dict[str, str]) -> None:
-        for hidden, final in files.items():
-            if (self._hidden / hidden).exists():
-                target = self.options.path / final
-                target.parent.mkdir(parents=True, exist_ok=True)
-                (self._hidden / hidden).rename(target)
-                for folder in Path(final).parents:
-                    sync_folder(self.options.path / folder)
-
     def close(self) -> None:
+        if hasattr(self, "_outbox"):
+            self._outbox.close()
         for writer, _ in getattr(self, "_writers", {}).values():
             writer.file.close()
-        if self.context.journal is None and hasattr(self, "_hidden"):
-            shutil.rmtree(self._hidden, ignore_errors=True)

@@ -87,7 +87,9 @@ class SinkConformance:
         raise NotImplementedError
 
     def _new(self, folder: Path) -> Sink:
-        return self.sink(checked(self.sink.Options, dict(self.options(folder)), folder), SinkContext("test", "0" * 32))
+        (state_dir := folder / ".ropewalk-state").mkdir(parents=True, exist_ok=True)
+        context = SinkContext("test", "0" * 32, state_dir=state_dir)
+        return self.sink(checked(self.sink.Options, dict(self.options(folder)), folder), context)
 
     def _store(self, folder: Path, cursor: str, *batches: Batch) -> None:
         with closing(self._new(folder)) as sink:

@@ -81,7 +81,7 @@ def test_a_worker_that_is_killed_or_hangs_is_replaced(appliance):
 def test_a_sink_that_hangs_while_it_opens_is_replaced(appliance):
     box = appliance(["words", "jsonl"], SOURCES, sinks={"out": {"type": "jsonl", "path": "out"}}).start()
     box.settle()
-    (manifest,) = box.state_dir.glob("out/.ropewalk-*.json")
+    (manifest,) = box.state_dir.glob("sinks/out/files/manifest.json")
     kept = manifest.rename(box.folder / "kept")
     os.mkfifo(manifest)
     box.reload(sinks={"out": {"type": "jsonl", "path": "out", "stall_timeout": "1s"}})

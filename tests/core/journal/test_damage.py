@@ -113,7 +113,7 @@ def test_a_sink_with_a_damaged_cursor_goes_on_from_where_it_was(appliance):
     box.settle()
     box.stop()
     altered(box.state_dir / "records.db", """UPDATE _ropewalk_cursors SET cursor = replace(cursor, 'k": 1', 'k": 0')""")
-    for path in box.state_dir.glob("lake/**/.ropewalk-*.json"):
+    for path in box.state_dir.glob("sinks/lake/files/**/*.json"):
         overwrite(path, 0, 10)
     send(box.start(), "c")
     assert [sink["counters"] for sink in box.settle()["sinks"].values()] == [{"damaged_cursors": 1}] * 2
