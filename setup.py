@@ -12,6 +12,8 @@ DEVELOPMENT = [
     "hypothesis",
     "import-linter",
     "mypy",
+    "pandas",
+    "polars",
     "pytest",
     "pytest-timeout",
     "pytest-xdist",
