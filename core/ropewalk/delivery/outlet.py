@@ -50,7 +50,8 @@ class Outlet:
         if not found:
             self.write([], Decoded(), cursor)
             self.flush(force=True)
-        if not text:
+        # A renamed sink brings its cursor along, and ours is what later tells that it has run before.
+        if not text or (sink.may_have_rows and not self._holds.cursor(journal)):
             self._holds.save_cursor(journal, self.cursor.text())
         self.report()
 
