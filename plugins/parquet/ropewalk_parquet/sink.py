@@ -1,20 +1,24 @@
 """Divides rows by day, and gathers them into row groups."""
 
-from collections.abc import Hashable, Iterable, Sequence
-from contextlib import suppress
+import fcntl
+import os
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
 
 from ropewalk.api import Batch, FileSink, FileWriter, arrays, with_wild_times_apart
-from ropewalk_parquet.columns import Columns
+from ropewalk_parquet.columns import DAY
+from ropewalk_parquet.table import OLD_LIST, TableFolder
 
 _GATHERED = 24 << 20
 """Bytes that wait in memory for their row groups, in all files together."""
 _LOOSE_BATCHES = 32
 _DAYS_AT_ONCE = 32
-_NO_DAY = -(1 << 40)
+_NO_DAY = 0
+"""1970-01-01 stands in, since readers take the type of `utc_day` from the folders' names."""
 
 
 class _File(FileWriter):
@@ -65,24 +69,56 @@ class ParquetSink(FileSink):
     suffix = ".parquet"
 
     def open(self) -> str | None:
-        self._columns: dict[str, Columns] = {}
+        self._folders: dict[str, TableFolder] = {}
+        self._rolling: set[str] = set()
         self._files: list[_File] = []
-        return super().open()
+        cursor = super().open()
+        if self.context.journal:
+            # An upgrade, or a kill right after a roll, may have left a folder that readers stumble over.
+            assert self.state_folder
+            self._rolling = {path.stem for path in self.state_folder.glob("columns/[!.]*.json")}
+            with suppress(FileNotFoundError):
+                self._rolling |= {path.parent.name for path in self.options.path.glob(f"*/{OLD_LIST}")}
+            with self.around_roll():
+                pass
+        return cursor
+
+    def _folder(self, table: str) -> TableFolder:
+        if table not in self._folders:
+            self._folders[table] = TableFolder(self.options.path / table, self.state_folder)
+        return self._folders[table]
+
+    @contextmanager
+    def around_roll(self) -> Iterator[None]:
+        folders = [self._folder(table) for table in sorted(self._rolling)]
+        with ExitStack() as stack:
+            # Writers that share the lake take turns. The lock is on the folder, as a file could be swept away.
+            with suppress(OSError):
+                lock = os.open(self.options.path, os.O_RDONLY | os.O_DIRECTORY)
+                stack.callback(os.close, lock)
+                fcntl.flock(lock, fcntl.LOCK_EX)
+            for folder in folders:
+                folder.before_roll()
+            yield
+            for folder in folders:
+                folder.after_roll()
+        self._rolling = set()
 
     def parts(self, batch: Batch) -> Iterable[tuple[str, Hashable, pa.RecordBatch]]:
-        if batch.table not in self._columns:
-            self._columns[batch.table] = Columns(self.options.path / batch.table)
-        rows = self._columns[batch.table].stored(batch.rows)
+        self._rolling.add(batch.table)
+        rows = self._folder(batch.table).stored(batch.rows)
         days = _days(with_wild_times_apart(batch.rows.select(["time"])))
-        distinct, counts = np.unique(days, return_counts=True)
+        distinct, counts = np.unique(days[days != _NO_DAY], return_counts=True)
         if len(distinct) > _DAYS_AT_ONCE:
             # A broken clock must not open a file for each record.
             days = np.where(np.isin(days, distinct[np.argsort(-counts)[:_DAYS_AT_ONCE]]), days, _NO_DAY)
-            distinct = np.unique(days)
+        if dayless := int(np.count_nonzero(days == _NO_DAY)):
+            self.context.count("rows_without_day", dayless)
+        distinct = np.unique(days)
         for day in distinct.tolist():
-            name = "other" if day == _NO_DAY else np.datetime64(day, "D")
+            name = np.datetime64(day, "D")
             own = rows if len(distinct) == 1 else rows.filter(days == day)
-            yield f"{batch.table}/utc_day={name}", (tuple(rows.schema.names), tuple(rows.schema.types)), own
+            yield f"{batch.table}/{DAY}={name}", (tuple(rows.schema.names), tuple(rows.schema.types)), own
 
     def writer(self, file: BinaryIO, table: str, schema: pa.Schema) -> FileWriter:
         self._files.append(_File(file, schema))
