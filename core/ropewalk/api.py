@@ -2,6 +2,7 @@
 
 from ropewalk.formats.base import Format, last_day
 from ropewalk.formats.captures.streams import Stream
+from ropewalk.formats.decoding import TableFilter
 from ropewalk.formats.framing import Framer, LengthFramer, Memory, Origin
 from ropewalk.formats.layout import kinds
 from ropewalk.formats.layout.fields import Blob, Field, Int, Pad
@@ -155,6 +156,7 @@ __all__ = [
     "StoredFormat",
     "Stream",
     "Table",
+    "TableFilter",
     "TextOptions",
     "TextSink",
     "TlsOptions",

@@ -2,6 +2,8 @@
 
 import json
 import random
+import select
+import socket
 from contextlib import closing
 
 import pyarrow as pa
@@ -13,7 +15,7 @@ from helpers.words import SOURCES, send, stored
 from ropewalk.api import Chunk, Piece, SinkContext, Unwritable
 from ropewalk.testing import wait_until
 from ropewalk.testing.sinks import batch_of
-from ropewalk_kafka import KafkaSink
+from ropewalk_kafka import KafkaSink, KafkaSource
 from ropewalk_kafka.parts import Partition, messages_of
 
 
@@ -108,3 +110,28 @@ def test_two_edges_and_two_consumers_of_which_one_is_killed(appliance, kafka, po
     consumers[1].settle(len(sent), 90)
     assert consumers[0].start().settle()["sinks"]["pg"]["rejects"] == {}
     assert sorted(row["word"] for row in query(url, "SELECT word FROM words")) == sorted(sent)
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings", "named"),
+    [
+        (KafkaSink, {"linger.msec": 5}, "linger.msec"),
+        (KafkaSink, {"compression.type": "zip"}, "zip"),
+        (KafkaSink, {"max.in.flight": 50}, "max.in.flight"),
+        (KafkaSink, {"transactional.id": "a"}, "transactional.id"),
+        (KafkaSource, {"session.timeout": 6000}, "session.timeout"),
+        (KafkaSource, {"session.timeout.ms": "long"}, "session.timeout.ms"),
+        (KafkaSource, {"session.timeout.ms": 60_000, "max.poll.interval.ms": 1000}, "max.poll.interval.ms"),
+    ],
+)
+def test_settings_that_the_client_would_refuse_are_refused_at_once(kind, settings, named):
+    with pytest.raises(ValueError, match=f"settings: .*{named}"):
+        kind.Options(brokers="127.0.0.1:1", topic="t", settings=settings)
+
+
+@pytest.mark.parametrize("kind", [KafkaSink, KafkaSource])
+def test_checking_settings_is_quiet_and_dials_nobody(kind, capfd):
+    with socket.create_server(("127.0.0.1", 0)) as broker:
+        kind.Options(brokers=broker.getsockname()[1], topic="t", settings={"enable.sparse.connections": False})
+        assert not select.select([broker], [], [], 0.2)[0]
+    assert capfd.readouterr().err == ""
