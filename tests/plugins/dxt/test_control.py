@@ -214,3 +214,21 @@ def test_third_party_feeders(collector):
         1,
         1,
     )
+
+
+def test_behind_a_load_balancer_a_data_port_knows_its_feeder_by_the_header(collector):
+    def header(feeder):
+        return f"PROXY TCP4 {feeder} 192.0.2.1 40000 7000\r\n".encode()
+
+    port = free_port()
+    box = collector(data_ports=port, proxy_protocol=True, proxies="127.0.0.1", allow="192.0.2.0/24")
+    assert data_address(ask(box.control, header("192.0.2.7") + REQUEST)) == ("192.0.2.1", port)
+    with dial(("127.0.0.1", port)) as other:
+        other.sendall(header("192.0.2.8"))
+        assert closed(other)
+    deliver(granted("0100 00 0b 0700", port), header("192.0.2.7") + type_1())
+    peers = box.settle(1)["sources"]["probes"]["peers"]
+    assert {host: peer["counters"].get("records") for host, peer in peers.items()} == {
+        "192.0.2.7": 1,
+        "192.0.2.8": None,
+    }

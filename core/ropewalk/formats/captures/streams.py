@@ -199,7 +199,8 @@ class Capture:
         found: list[tuple[int, int, Stream]] = []
         for ends, seen in self._seen.items():
             for connection in self._connections(seen):
-                found += [(connection.time, each._segments[1], each) for each in self._parts(ends, connection) if each]
+                turn = connection.time, connection.segments[1]
+                found += [(*turn, each) for each in self._parts(ends, connection) if each]
                 if len(found) > _MAX_STREAMS:
                     why = f"the capture has more than {_MAX_STREAMS} streams, which is the limit"
                     self.faults.append((found[-1][2].file, connection.time, why))

@@ -9,8 +9,10 @@ import gevent
 from gevent import socket, ssl
 
 from ropewalk.ground.clock import Clock
+from ropewalk.ground.errors import Corrupt
 from ropewalk.ground.options import Endpoint
 from ropewalk.ground.stats import Stats
+from ropewalk.sources.net.proxy import Ends, read_header
 
 READ_SIZE = 1 << 18
 _SEND_TIMEOUT = 30
@@ -32,14 +34,24 @@ def endpoint_of(address: tuple[Any, ...]) -> Endpoint:
 
 
 class Connection:
-    def __init__(self, sock: socket.socket, clock: Clock, stats: Stats, idle_timeout: float | None = None) -> None:
+    def __init__(
+        self,
+        sock: socket.socket,
+        clock: Clock,
+        stats: Stats,
+        idle_timeout: float | None = None,
+        ends: Ends | None = None,
+    ) -> None:
         self._socket = sock
         self._clock = clock
         self._idle_timeout = idle_timeout
         self._reader: Any = None
         self._interrupted: str | None = None
-        self.peer = endpoint_of(sock.getpeername())
-        self.local = endpoint_of(sock.getsockname())
+        peer, local = ends or (endpoint_of(sock.getpeername()), endpoint_of(sock.getsockname()))
+        self.peer = peer
+        """Behind a load balancer, the peer that its header names."""
+        self.local = local
+        """The address that the peer reached."""
         self.stats = stats.peer(self.peer.host)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         # The kernel finds a half-open connection after two minutes, also where the protocol has no keep-alive.
@@ -59,6 +71,37 @@ class Connection:
             yield
         finally:
             cancel()
+
+    def read_proxy_header(self, timeout: float) -> Ends | None:
+        """The addresses that a load balancer names, if any. Raises `Corrupt`, or `Closed` if it ends with no byte."""
+        count, late = 0, f"it did not come within {timeout:g} seconds"
+
+        def read(size: int) -> bytes:
+            nonlocal count
+            data = b""
+            while len(data) < size:
+                # What has arrived is read also during a stop, since records may lie behind it.
+                part = self.waiting(size - len(data)) or self.receive(timeout + 1, size - len(data))
+                data, count = data + part, count + len(part)
+            return data
+
+        try:
+            with self._within(timeout, late):
+                return read_header(read)
+        except Closed as end:
+            if count:
+                raise Corrupt(f"after {count} bytes: {end}") from None
+            if str(end) == late:
+                raise Corrupt(late) from None
+            raise
+
+    def ends_unused(self, timeout: float) -> bool:
+        """Whether the peer closes within this time, with no further byte. Nothing is taken from the stream."""
+        try:
+            with self._within(timeout, "still open"):
+                return not self._socket.recv(1, socket.MSG_PEEK)
+        except (Closed, OSError) as end:
+            return isinstance(end, OSError)
 
     def start_tls(self, context: ssl.SSLContext, server_name: str | None = None) -> None:
         """As the client if `server_name` is given."""

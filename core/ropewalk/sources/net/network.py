@@ -4,6 +4,7 @@ import errno
 import logging
 from collections import Counter
 from collections.abc import Callable
+from contextlib import closing
 from socket import getaddrinfo
 from typing import Any
 
@@ -13,15 +14,22 @@ from gevent.event import Event
 from gevent.pool import Group
 
 from ropewalk.ground.clock import Backoff, Clock
-from ropewalk.ground.errors import RopewalkError, explain
+from ropewalk.ground.errors import Corrupt, RopewalkError, explain
 from ropewalk.ground.options import Endpoint
 from ropewalk.ground.stats import Stats
 from ropewalk.sources.net.connection import Closed, Connection, endpoint_of
 from ropewalk.sources.net.options import NetOptions
+from ropewalk.sources.net.proxy import Ends
+from ropewalk.sources.net.troubles import Troubles
 
 Handler = Callable[[Connection], None]
 
 _CONNECT_TIMEOUT = 10
+_HEADER_TIMEOUT = 10
+_HEALTH_CHECK = 1
+"""Seconds within which a health check closes, after its header."""
+_REMEMBERED = 300
+"""Seconds for which `status` tells of a peer that was turned away and has not come back."""
 _BURST = 100
 """Connections taken before others get a turn. With one, a busy daemon would keep a crowd waiting for seconds."""
 _STEADY = 10
@@ -75,6 +83,9 @@ class Network:
         self._listeners: list[Listener] = []
         self._connections: set[Connection] = set()
         self._accepted: Counter[str] = Counter()
+        self._unnamed: dict[Connection, None] = {}
+        """Those that wait for their PROXY header, the oldest first."""
+        self._troubles = Troubles(self.stats, self.clock)
         self._greenlets = Group()
 
     @property
@@ -103,9 +114,9 @@ class Network:
         tls = options.tls.context(server=True) if options.tls else None
         listener = Listener(_bound(address, socket.SOCK_STREAM), "tls" if tls else "tcp")
 
-        def serve(sock: socket.socket, host: str) -> None:
+        def serve(sock: socket.socket, host: str, ends: Ends | None = None) -> None:
             try:
-                connection = Connection(sock, self.clock, self.stats, options.idle_timeout)
+                connection = Connection(sock, self.clock, self.stats, options.idle_timeout, ends)
             except OSError:
                 sock.close()
             else:
@@ -113,18 +124,78 @@ class Network:
             finally:
                 self._accepted -= Counter([host])
 
+        def serve_proxied(sock: socket.socket, proxy: Endpoint) -> None:
+            with closing(sock):
+                if (ends := self._true_ends(sock, proxy, options)) and self._admits(ends[0].host, options):
+                    serve(sock, ends[0].host, ends)
+
         def accept() -> None:
-            sock, peer = listener.socket.accept()
-            host = endpoint_of(peer).host
-            if refusal := self._refusal(host, options):
-                self.stats.count("refused_connections")
-                self.log.warning("refused %s: %s", host, refusal)
-                sock.close()
+            sock, address = listener.socket.accept()
+            peer = endpoint_of(address)
+            if not options.proxy_protocol:
+                if self._admits(peer.host, options):
+                    self.spawn(serve, sock, peer.host)
+                    return
+            elif options.allows_proxy(peer.host):
+                self.spawn(serve_proxied, sock, peer)
+                return
             else:
-                self._accepted[host] += 1
-                self.spawn(serve, sock, host)
+                key = "allow" if options.proxies is None else "proxies"
+                self._refuse(peer.host, f"it is not in {key}, so it may not send a PROXY header")
+            sock.close()
 
         return self._attend(listener, accept)
+
+    def _true_ends(self, sock: socket.socket, proxy: Endpoint, options: NetOptions) -> Ends | None:
+        """Reads the PROXY header. None means that there is nobody to serve."""
+        try:
+            # With counters of its own, since the load balancer is not a peer to show.
+            connection = Connection(sock, self.clock, Stats())
+        except OSError:
+            self.stats.count("health_checks")  # It has been reset already.
+            return None
+        # Connections that send no header have a limit of their own, and make way for new ones.
+        if len(self._unnamed) >= options.max_connections:
+            oldest = next(iter(self._unnamed))
+            del self._unnamed[oldest]
+            oldest.interrupt(f"more than {options.max_connections} connections were waiting for theirs")
+        self._unnamed[connection] = None
+        if self.stopping.is_set():
+            connection.interrupt("the source stops")
+        try:
+            ends = connection.read_proxy_header(_HEADER_TIMEOUT)
+            self._troubles.clear(("header", proxy.host))
+            # With version 1, HAProxy's health check names HAProxy itself.
+            if (ends is None or ends[0].host == proxy.host) and connection.ends_unused(_HEALTH_CHECK):
+                raise Closed("it was a health check")
+            return ends or (connection.peer, connection.local)
+        except (Corrupt, Closed) as fault:
+            if isinstance(fault, Closed) and not connection.interrupted:
+                self.stats.count("health_checks")
+            elif not self.stopping.is_set():
+                text = f"no PROXY header from {proxy.host}: {fault}"
+                self._turn_away(self.stats, "bad_proxy_headers", ("header", proxy.host), text)
+            return None
+        finally:
+            self._unnamed.pop(connection, None)
+
+    def _admits(self, host: str, options: NetOptions) -> bool:
+        """Counts the connection against the limits, or as refused."""
+        if refusal := self._refusal(host, options):
+            self._refuse(host, refusal)
+            return False
+        self._accepted[host] += 1
+        self._troubles.clear(("refused", host))
+        return True
+
+    def _refuse(self, host: str, why: str) -> None:
+        self._turn_away(self.stats, "refused_connections", ("refused", host), f"refused {host}: {why}")
+
+    def _turn_away(self, stats: Stats, counter: str, key: tuple[str, str], text: str) -> None:
+        stats.count(counter)
+        self.log.warning("%s", text)
+        if not self.stopping.is_set():
+            self._troubles.add(key, text, _REMEMBERED)
 
     def _refusal(self, host: str, options: NetOptions) -> str | None:
         if not options.allows(host):
@@ -141,10 +212,12 @@ class Network:
                 try:
                     for _ in range(_BURST):
                         take_one()
+                        self._troubles.clear(listener)
                     gevent.sleep(0)
                 except OSError as error:
                     if not listener.closed:
                         self.log.warning("on %s: %s", listener.address, error.strerror)
+                        self._troubles.add(listener, f"on {listener.address}: {error.strerror}", _STEADY)
                         gevent.sleep(0.1)
 
         self.listeners.append(listener)
@@ -199,12 +272,13 @@ class Network:
                     address = target() if callable(target) else target
                     where = str(address)
                     connection = self.connect(address, options)
-                except (Closed, OSError, RopewalkError) as error:
+                except Exception as error:  # Whatever it is, the next attempt may go better.
                     self.stats.count("failed_dials")
-                    self.stats.state = f"cannot reach {where}: {error}"
-                    self.log.warning("%s", self.stats.state)
+                    why = error if isinstance(error, Closed | OSError | RopewalkError) else explain(error)
+                    self._troubles.add(loop, f"cannot reach {where}: {why}")
+                    self.log.warning("cannot reach %s: %s", where, why)
                 else:
-                    self.stats.state = ""
+                    self._troubles.clear(loop)
                     since = self.clock.monotonic()
                     self.spawn(self._serve, connection, handler).join()
                     if self.clock.monotonic() - since >= _STEADY:
@@ -222,12 +296,14 @@ class Network:
             connection.interrupt("the source stops")
         try:
             if greet:
+                key = "tls", connection.peer.host
                 try:
                     greet()
                 except Closed as error:
-                    connection.stats.count("failed_tls_handshakes")
-                    self.log.warning("no TLS with %s: %s", connection.peer.host, error)
+                    text = f"no TLS with {connection.peer.host}: {error}"
+                    self._turn_away(connection.stats, "failed_tls_handshakes", key, text)
                     return
+                self._troubles.clear(key)
             handler(connection)
         except Closed as end:
             self.log.info("%s: %s", connection.peer, end)
@@ -241,7 +317,8 @@ class Network:
         self.stopping.set()
         for listener in self.listeners:
             listener.close()
-        for connection in self._connections:
+        self._troubles.close()
+        for connection in (*self._connections, *self._unnamed):
             connection.interrupt("the source stops")
         self._greenlets.join(patience)
         self._greenlets.kill()

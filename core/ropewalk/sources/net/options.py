@@ -41,9 +41,17 @@ class TlsOptions(Options):
         return context
 
 
+def _covers(networks: Networks | None, host: str) -> bool:
+    return networks is None or any(ipaddress.ip_address(host) in network for network in networks)
+
+
 class NetOptions(Options):
     allow: Networks | None = None
     """The networks that may connect. Default: any."""
+    proxy_protocol: bool = False
+    """Each connection starts with a load balancer's PROXY header, version 1 or 2, which names the true peer."""
+    proxies: Networks | None = None
+    """With proxy_protocol, the load balancers' own networks. Default: those of allow."""
     tls: TlsOptions | None = None
     """Speak TLS."""
     max_connections: Count = 4096
@@ -65,5 +73,17 @@ class NetOptions(Options):
             self.tls.context(server=getattr(self, "listen", None) is not None)
         return self
 
+    @model_validator(mode="after")
+    def _proxies_have_a_use(self) -> Self:
+        if self.proxies is not None and not self.proxy_protocol:
+            raise ValueError("proxies needs proxy_protocol: true")
+        if self.proxy_protocol and getattr(self, "listen", True) is None:
+            raise ValueError("proxy_protocol needs listen; a connection that we dial has no PROXY header")
+        return self
+
     def allows(self, host: str) -> bool:
-        return self.allow is None or any(ipaddress.ip_address(host) in network for network in self.allow)
+        return _covers(self.allow, host)
+
+    def allows_proxy(self, host: str) -> bool:
+        """Whether a PROXY header from this address is believed."""
+        return _covers(self.allow if self.proxies is None else self.proxies, host)
