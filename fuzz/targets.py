@@ -32,6 +32,7 @@ from ropewalk.formats.unpacking import BLOCK, blocks
 from ropewalk.ground.errors import Corrupt, RopewalkError
 from ropewalk.model.chunks import Chunk, Piece
 from ropewalk.sinks.values import json_rows
+from ropewalk.sources.net.proxy import read_header
 from ropewalk.testing.clock import ManualClock
 from ropewalk.testing.daemon import COMMAND
 from ropewalk.testing.formats import decode_bytes, load_format
@@ -505,6 +506,18 @@ def capture(data):
     with suppress(RopewalkError):  # Tickets with no handshake need the option `version`.
         for chunks in chunks_in(format, "fuzz.pcap", blocks(io.BytesIO(data).read), Memory()):
             check(decoder.decode(chunks).reasons)
+
+
+def proxy_headers():
+    binary = b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c" + bytes(range(12))
+    return [b"PROXY TCP4 192.0.2.7 192.0.2.1 40000 7100\r\n", b"PROXY TCP6 ::7 ::1 1 2\r\n", binary]
+
+
+@target("proxy-header", proxy_headers)
+def proxy_header(data):
+    stream = io.BytesIO(data)
+    with suppress(Corrupt):
+        read_header(lambda size: stream.read(size).ljust(size, b"\0"))
 
 
 def kafka_messages():
