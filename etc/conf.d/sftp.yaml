@@ -19,3 +19,5 @@
 #       file: rnc01.password
 #     ## Put in the fingerprint of the node's host key, as `ssh-keygen -l` prints it.
 #     host_key: SHA256:FINGERPRINT
+#     ## Set this to true only for an old node, if `ropewalk status` asks for it.
+#     legacy_algorithms: false

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ropewalk.api import Existing, FileSourceOptions, Many, Period, Secret, Size, require
+from ropewalk.api import Duration, Existing, FileSourceOptions, Many, Period, Secret, Size, require
 
 
 class SftpOptions(FileSourceOptions):
@@ -24,10 +24,14 @@ class SftpOptions(FileSourceOptions):
     """The node's key: its SHA256: fingerprint, or the line of its .pub file."""
     known_hosts: Existing | None = None
     """Or a file in OpenSSH's format that has it."""
+    legacy_algorithms: bool = False
+    """Also allows key exchanges and keys that rest on SHA-1, for an old node that has no others."""
     path: Many[str]
     """The folders there, with those below them."""
     after: Literal["keep", "delete"] = "keep"
     """What becomes of the node's file once its records are durable. A damaged one always stays."""
+    delete_after: Duration | None = None
+    """How long a stored file must stay unchanged before it is deleted. Default: 10 times `poll`, and at least 10 s."""
     fetch_definitions: Many[str] = ()
     """XML files there, which are copied into the folder `definitions` whenever they change."""
     poll: Period = 60
@@ -35,7 +39,11 @@ class SftpOptions(FileSourceOptions):
     timeout: Period = 30
     """How long the node may take over any step."""
     max_file_size: Size = 4 << 30
-    """A larger file is left where it is, with a warning."""
+    """A larger file is left where it is, and `status` names it."""
+
+    @property
+    def delay_of_deletion(self) -> float:
+        return max(10 * self.poll, 10) if self.delete_after is None else self.delete_after
 
     @model_validator(mode="after")
     def _can_log_in(self) -> Self:

@@ -1,26 +1,11 @@
 """Polls a node, and takes each new file through a copy on our disk."""
 
-import hashlib
-import io
-import shutil
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import BinaryIO
 
-from ropewalk.api import (
-    FileSource,
-    Outcome,
-    RopewalkError,
-    Signature,
-    fingerprint,
-    in_thread,
-    safe_name,
-    write_atomically,
-)
+from ropewalk.api import FileSource, Outcome, RopewalkError, Signature, in_thread, safe_name
 from ropewalk_sftp.options import SftpOptions
-
-_MAX_DEFINITION = 32 << 20
 
 
 class SftpSource(FileSource):
@@ -31,92 +16,79 @@ class SftpSource(FileSource):
     options: SftpOptions
 
     def start(self) -> None:
-        # paramiko is optional, and slow to import.
+        # These need paramiko, which is optional, and slow to import.
+        from ropewalk_sftp.copies import Copies
+        from ropewalk_sftp.definitions import Definitions
+        from ropewalk_sftp.deleting import Deleter
         from ropewalk_sftp.remote import Remote
+        from ropewalk_sftp.walk import Walker
 
-        (format,) = self.context.formats.values()
-        self._definitions: Path | None = getattr(format.options, "definitions", None)
-        if self.options.fetch_definitions and (self._definitions is None or self._definitions.is_file()):
-            raise RopewalkError("fetch_definitions needs definitions, as a folder that the daemon may write to")
-        self._remote = Remote(self.options)
-        self._fetched: dict[str, Signature] = {}
-        self._spool = self.context.state_dir / "sftp" / self.context.name / "spool"
-        shutil.rmtree(self._spool, ignore_errors=True)
-        self._spool.mkdir(parents=True)
+        context, options, now = self.context, self.options, self.context.clock.monotonic
+        self._folder = context.state_dir / "sftp" / context.name
+        self._remote = Remote(options, context.stopping.is_set)
+        if options.fetch_definitions:
+            (format,) = context.formats.values()
+            folder: Path | None = getattr(format.options, "definitions", None)
+            if folder is None or folder.is_file():
+                raise RopewalkError("fetch_definitions needs definitions, as a folder that the daemon may write to")
+            self._definitions = Definitions(self._remote, folder, self._folder)
+        self._walker = Walker(options, self._remote, now)
+        self._copies = Copies(options, self._remote, self._folder / "spool", now)
+        self._deleter = Deleter(self._remote, self._copies, options.delay_of_deletion, now)
+        self._unused_definitions: dict[str, str] = {}
+        self._loops: set[str] = set()
         super().start()
 
     def stopped(self) -> None:
         self._remote.close()
 
-    def _copy_of(self, name: str, signature: Signature) -> Path:
-        return self._spool / fingerprint(f"{name} {signature}", 32)
+    def before_listing(self) -> None:
+        """Definitions come first, so that the files after them are decoded with them."""
+        in_thread(self._remote.read_known_hosts)
+        self._unused_definitions, installed = {}, False
+        try:
+            for path in self.options.fetch_definitions:
+                try:
+                    if copy := in_thread(self._definitions.fetch, path, self.intake.format):
+                        self.context.log.info("fetched the definition %s as %s", path, copy)
+                        installed = True
+                except (OSError, RopewalkError) as error:
+                    self._unused_definitions[path] = f"the definition {Path(path).name} is not used: {error}"
+        finally:
+            if installed:
+                self.context.reread_definitions()
 
     def listing(self) -> Mapping[str, Signature]:
-        found = self._remote.listing(lambda message: self.context.log.warning("%s", message))
-        found = {name: each for name, each in found.items() if name not in self.options.fetch_definitions}
-        # A file that waits, for its main file say, keeps its copy for as long as the node has it unchanged.
-        if copies := set(self._spool.iterdir()):
-            for stale in copies - {self._copy_of(name, each) for name, each in found.items()}:
-                stale.unlink()
+        listing = self._walker.listing()
+        for path in self.options.fetch_definitions:
+            listing.files.pop(path, None)
+        found = self._copies.signatures(listing)
+        for link in sorted(listing.loops - self._loops):
+            self.context.log.info("the link %s is not followed, since it leads to a folder above it", link)
+            self.context.stats.count("link_loops")
+        self._loops = listing.loops
+        bad_lines = {f"line {line} of known_hosts": why for line, why in self._remote.trusted.bad_lines.items()}
+        self.passed_over = listing.passed_over | self._deleter.delete_due(found) | self._unused_definitions | bad_lines
+        for item, reason in self.passed_over.items():
+            self.context.log.warning("%s: %s", item, reason)
         return found
 
     def open(self, name: str, signature: Signature) -> BinaryIO | None:
-        copy = self._copy_of(name, signature)
-        if not copy.exists():
-            if signature[0] > self.options.max_file_size:
-                raise OSError(f"it has {signature[0]} bytes, more than max_file_size")
-            partial = copy.with_suffix(".partial")
-            with partial.open("wb") as file:
-                self._remote.fetch(name, signature[0], file)
-            if partial.stat().st_size != signature[0] or self._remote.signature(name) != signature:
-                return None
-            partial.rename(copy)
-        return copy.open("rb")
+        try:
+            copy = self._copies.fetch(name, signature)
+        except OSError:
+            self._walker.doubt(name)
+            raise
+        return copy.open("rb") if copy else None
 
     def dispose(self, name: str, signature: Signature, outcome: Outcome) -> bool:
-        copy = self._copy_of(name, signature)
+        copy = self._copies.path_of(name, signature)
         if outcome.status == "failed" and copy.exists():
-            kept = self._spool.with_name("failed") / f"{copy.name[:8]}-{safe_name(name.rpartition('/')[2])}"
+            kept = self._folder / "failed" / f"{copy.name[:8]}-{safe_name(name.rpartition('/')[2])}"
             kept.parent.mkdir(exist_ok=True)
             kept.with_name(f"{kept.name}.reason.txt").write_text(f"{name}\n{outcome.reason}\n")
             copy.rename(kept)
         copy.unlink(missing_ok=True)
-        deleting = (
-            self.options.after == "delete" and outcome.status != "failed" and self._remote.signature(name) == signature
-        )
-        if deleting:
-            self._remote.delete(name)
-        return deleting
-
-    def before_listing(self) -> None:
-        """Definitions come first, so that the files after them are decoded with them."""
-        installed = False
-        for path in self.options.fetch_definitions:
-            try:
-                installed |= in_thread(self._fetch_definition, path)
-            except (OSError, RopewalkError) as error:
-                self.context.log.warning("the definition %s is not used: %s", path, error)
-        if installed:
-            self.context.reread_definitions()
-
-    def _fetch_definition(self, path: str) -> bool:
-        """Each content gets a name of its own, since older files may still need the older one."""
-        signature, content = self._remote.signature(path), io.BytesIO()
-        if self._fetched.get(path) == signature:
-            return False
-        self._remote.fetch(path, min(signature[0], _MAX_DEFINITION + 1), content)
-        self._fetched[path], folder = signature, self._definitions
-        assert folder
-        name = f"{safe_name(Path(path).stem)}-{hashlib.sha256(content.getvalue()).hexdigest()[:12]}.xml"
-        if (folder / name).exists():
-            return False
-        folder.mkdir(parents=True, exist_ok=True)
-        # A file that the format refuses would keep the daemon from starting, so it is tried in a copy first.
-        with tempfile.TemporaryDirectory(dir=self._spool.parent) as trial:
-            shutil.copytree(folder, trial, dirs_exist_ok=True)
-            Path(trial, name).write_bytes(content.getvalue())
-            format = self.intake.format
-            type(format)(format.options.model_copy(update={"definitions": Path(trial)}))
-        write_atomically(folder / name, content.getvalue())
-        self.context.log.info("fetched the definition %s as %s", path, folder / name)
-        return True
+        if self.options.after == "delete" and outcome.status != "failed":
+            self._deleter.add(name, signature)
+        return False

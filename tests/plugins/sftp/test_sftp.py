@@ -1,84 +1,18 @@
 """Against a real OpenSSH server on loopback."""
 
-import getpass
 import gzip
 import os
 import socket
 import subprocess
 import threading
 from contextlib import suppress
-from pathlib import Path
 
 import paramiko
 import pytest
 
 from helpers.rop_wire import IMSI_ONLY, footer, identified, main_file, name
 from helpers.words import framed, stored
-from ropewalk.testing import free_port, wait_until
-
-
-class Node:
-    def __init__(self, folder, tool):
-        self.folder, self.files, self.port, self.sshd, self.process = (
-            folder,
-            folder / "files",
-            free_port(),
-            tool("sshd"),
-            None,
-        )
-        self.files.mkdir(parents=True)
-        for key, password in (("host", ""), ("user", "open sesame"), ("other", "")):
-            subprocess.run([tool("ssh-keygen"), "-q", "-t", "ed25519", "-N", password, "-f", folder / key], check=True)
-        settings = {
-            "ListenAddress": f"127.0.0.1:{self.port}",
-            "HostKey": folder / "host",
-            "AuthorizedKeysFile": folder / "user.pub",
-        }
-        settings |= {"StrictModes": "no", "PidFile": "none", "UsePAM": "no", "PasswordAuthentication": "no"}
-        settings |= {"Subsystem": "sftp internal-sftp", "ForceCommand": "internal-sftp"}
-        (folder / "config").write_text("".join(f"{key} {value}\n" for key, value in settings.items()))
-        self.key = (folder / "host.pub").read_text().strip()
-        if not os.geteuid():
-            Path("/run/sshd").mkdir(exist_ok=True)  # As root, sshd does not start without it.
-
-    def start(self):
-        self.process = subprocess.Popen([self.sshd, "-D", "-f", self.folder / "config", "-E", self.folder / "log"])
-
-        def listening():
-            with suppress(OSError), socket.create_connection(("127.0.0.1", self.port)):
-                return True
-
-        wait_until(listening)
-        return self
-
-    def put(self, path, data):
-        (self.files / path).parent.mkdir(exist_ok=True)
-        (self.files / ".coming").write_bytes(data)
-        (self.files / ".coming").rename(self.files / path)
-
-    def source(self, **options):
-        login = {"host": "127.0.0.1", "port": self.port, "user": getpass.getuser(), "host_key": self.key}
-        login |= {"key_file": str(self.folder / "user"), "key_password": "open sesame"}
-        return {
-            "node": {
-                "type": "sftp",
-                "format": "words",
-                "path": str(self.files),
-                "poll": "100ms",
-                "settle": "100ms",
-                **login,
-                **options,
-            }
-        }
-
-
-@pytest.fixture
-def node(tmp_path, tool):
-    node = Node(tmp_path / "node", tool)
-    yield node
-    if node.process:
-        node.process.terminate()
-        node.process.wait()
+from ropewalk.testing import wait_until
 
 
 def state(box):
@@ -108,15 +42,16 @@ def test_a_pinned_key_of_another_type_and_a_name_that_is_not_utf8(appliance, nod
     node.put(os.fsdecode(b"caf\xe9"), framed("b"))
     node.put("good", framed("a"))
     box = appliance(["sftp", "words"], node.start().source(host_key=(node.folder / "rsa.pub").read_text())).start()
-    wait_until(lambda: stored(box) == ["a"], what=lambda: box.log)
-    assert "its name is not UTF-8" in box.log
+    wait_until(lambda: sorted(stored(box)) == ["a", "b"], what=lambda: box.log)
+    assert {row["name"] for row in box.rows("files")} == {f"{node.files}/caf\\xe9", f"{node.files}/good"}
 
 
 def test_delete_spares_a_damaged_file_whose_whole_copy_adds_the_rest(appliance, node):
     (node.folder / "known").write_text(f"[127.0.0.1]:{node.port} {node.key}\n")
     whole = framed(*(f"word {number}" for number in range(2000)))
     box = appliance(
-        ["sftp", "words"], node.start().source(after="delete", host_key=[], known_hosts=str(node.folder / "known"))
+        ["sftp", "words"],
+        node.start().source(after="delete", delete_after=0, host_key=[], known_hosts=str(node.folder / "known")),
     ).start()
     node.put("file", whole[:5003])
     (note,) = wait_until(lambda: list(box.state_dir.glob("sftp/node/failed/*.reason.txt")), what=lambda: box.log)
