@@ -49,7 +49,7 @@ bench-steady: install
 	PYTHONPATH=tests $(BIN)/python bench/steady.py $(ARGS)
 
 soak: install
-	PYTHONPATH=tests unshare --mount --map-root-user $(BIN)/python -m soak.run --mount $(ARGS)
+	PYTHONPATH=tests $(BIN)/python -m soak.main $(ARGS)
 
 fuzz: install
 	$(PIP_INSTALL) atheris

@@ -7,6 +7,7 @@ import time
 from contextlib import ExitStack
 
 from helpers.ipdr_wire import Wire
+from soak.relay import BACK
 
 INTERVAL = 4
 
@@ -26,7 +27,7 @@ def longest_silence(port, count):
 
         for number in range(count):
             own = (f"127.0.{1 + number // 250}.{1 + number % 250}", 0)
-            sock = stack.enter_context(socket.create_connection(("127.0.0.1", port), 30, own))
+            sock = stack.enter_context(socket.create_connection((BACK, port), 30, own))
             sock.sendall(Wire().connect(keepalive=INTERVAL))
             selector.register(sock, selectors.EVENT_READ)
             last[sock] = time.monotonic()

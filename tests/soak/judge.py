@@ -1,41 +1,65 @@
-"""Compares what the sinks hold with what was sent."""
+"""Compares SQLite's rows with what was sent, and those of the other sinks with SQLite's."""
 
 import sqlite3
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
-import pyarrow.parquet as pq
-
 from helpers.commands import ropewalk
-from ropewalk_ebm.simulate import MADE_UP
+from ropewalk_ebm import simulate as ebm
+from ropewalk_gpeh import simulate as gpeh
+from soak.box import PATIENCE
+from soak.stores import differences, read_export, read_lake, read_postgres, read_sqlite, some
 
 _OF_THE_WAY = {"source", "record_id", "name", "period", "peer", "feeder_link_id"}
 """Columns that say how a record came, and not what it holds."""
+_FORMATS = {
+    "dxt-tickets": ("dxt_ticket", ["-o", "version=1"]),
+    "dxt-events": ("dxt_event", []),
+    "ebm": ("ebm_", ["-o", f"definitions={ebm.MADE_UP}"]),
+    "gpeh": ("gpeh_", ["-o", f"definitions={gpeh.MADE_UP}"]),
+    "ue-trace": ("ue_trace_", []),
+}
+"""What each one's tables begin with, and its flags for `decode`."""
+NOT_JOURNALLED = "ebm, sent and never journalled"
 
 
-def _contents(path, prefix):
+def _contents(tables, prefix):
     found = Counter()
-    with closing(sqlite3.connect(path)) as db:
-        for (table,) in db.execute(
-            "SELECT DISTINCT tbl FROM _ropewalk_columns WHERE tbl GLOB ?", [prefix + "*"]
-        ).fetchall():
-            rows = db.execute(f"SELECT * FROM {table}")
-            names = [each[0] for each in rows.description]
-            # An EBM stream has a header for each connection, and takes its dates from our clock.
-            for row in () if table == "ebm_stream_header" else rows:
-                own = {name: value for name, value in zip(names, row, strict=True) if name not in _OF_THE_WAY}
-                own["time"] = own["time"][11:] if prefix == "ebm_" else own["time"]
-                found[table, hash(tuple(sorted(each for each in own.items() if each[1] is not None)))] += 1
+    # An EBM stream has a header for each connection, and takes its dates from our clock.
+    for table in (each for each in tables if each.startswith(prefix) and each != "ebm_stream_header"):
+        for row in tables[table]:
+            own = {name: value for name, value in sorted(row.items()) if name not in _OF_THE_WAY}
+            own["time"] = own["time"][11:] if prefix == "ebm_" else own["time"]
+            if "file_set" in own:
+                own["file_set"] = own["file_set"].rpartition("/")[2]  # Its folder differs.
+            found[f"{table} {own}"] += 1
     return found
 
 
-def _tables(difference):
-    return dict(Counter(table for table, _ in difference.elements()))
+def against_sent(format, sent, stored):
+    """Returns the differences, and the counts of rows that are stored and that are not."""
+    wanted, found = (_contents(tables, _FORMATS[format][0]) for tables in (sent, stored))
+    lost = list((wanted - found).elements())
+    lines = some(f"{format}: rows doubled, changed or invented", list((found - wanted).elements()))
+    # EBM promises only what reached the journal.
+    lines += some(f"{format}: rows lost", lost if format != "ebm" else [])
+    return lines, found.total(), len(lost)
+
+
+def against_sqlite(stored, lake, exports, url):
+    stores = {
+        "SQLite": lambda: stored,
+        "the lake": lambda: read_lake(lake),
+        "the export": lambda: read_export(exports),
+        "PostgreSQL": lambda: read_postgres(url),
+    }
+    return [f"{name}, {line}" for name, read in stores.items() for line in differences(stored, read())]
 
 
 def watch_journal(box):
-    """A full disk has delivered chunks pruned early, so a trigger keeps a list of all."""
-    with closing(sqlite3.connect(box.state_dir / "journal.db", timeout=30)) as db:
+    """Delivered chunks are pruned, so a trigger keeps a list of all."""
+    with closing(sqlite3.connect(box.state_dir / "journal.db", timeout=PATIENCE)) as db:
         db.executescript(
             """CREATE TABLE seen (number PRIMARY KEY, source, records);
                CREATE TRIGGER see AFTER INSERT ON chunks
@@ -43,54 +67,49 @@ def watch_journal(box):
         )
 
 
-def verdict(box, peers, definitions):
-    """Raises if anything is lost, doubled or invented, and else returns the count of rows by format."""
-    stored, counts = box.folder / "out/records.db", {}
-    for format, prefix, options in (
-        ("dxt-tickets", "dxt_ticket", ["-o", "version=1"]),
-        ("dxt-events", "dxt_event", []),
-        ("ebm", "ebm_", ["-o", f"definitions={MADE_UP}"]),
-        ("gpeh", "gpeh_", ["-o", f"definitions={definitions}"]),
-        ("ue-trace", "ue_trace_", []),
-    ):
-        out = box.folder / f"sent/{format}.db"
-        done = ropewalk("decode", format, *peers.sent[format], *options, "--to", "sqlite", "--out", out)
-        assert done.returncode == 0, done.stderr
-        sent, found = _contents(out, prefix), _contents(stored, prefix)
-        assert found and not found - sent, f"doubled or invented: {_tables(found - sent)}"
-        assert format == "ebm" or not sent - found, f"lost: {_tables(sent - found)}"
-        counts[format] = found.total()
-        if format == "ebm":
-            counts["ebm, sent and never journalled"] = (sent - found).total()
+def _decoded(site, format):
+    out = site.folder / f"sent/{format}.db"
+    done = ropewalk("decode", format, *site.peers.sent[format], *_FORMATS[format][1], "--to", "sqlite", "--out", out)
+    assert done.returncode == 0, done.stderr
+    return read_sqlite(out)
 
-    assert [counts[each] for each in ("dxt-tickets", "dxt-events")] == [
-        6000 * len(peers.sent[each]) for each in ("dxt-tickets", "dxt-events")
-    ]
-    assert counts["ebm, sent and never journalled"] < counts["ebm"]
 
-    def query(sql, path=stored):
-        return [tuple(row.values()) for row in box.query(sql, path=path)]
-
-    # EBM promises only what reached the journal.
+def _counted(site, stored, counts):
+    """The checks that do not rest on `decode`."""
+    records, box = site.peers.records, site.box
     journalled = "SELECT source, records - lag(records, 1, 0) OVER (ORDER BY number) AS n FROM seen"
-    ((wanted,),) = query(f"SELECT sum(n) FROM ({journalled}) WHERE source = 'sapc'", "journal.db")
-    ((headers,),) = query("SELECT count(*) FROM ebm_stream_header")
-    assert wanted == counts["ebm"] + headers, (wanted, counts, headers)
+    (ebm_records,) = box.query(f"SELECT sum(n) AS n FROM ({journalled}) WHERE source = 'sapc'", path="journal.db")
+    wanted = {
+        "dxt-tickets": records[1] + records[2],
+        "dxt-events": records[3],
+        "ebm": (ebm_records["n"] or 0) - len(stored.get("ebm_stream_header", [])),
+    }
+    lines = [f"{format}: {counts[format]} rows, not {n}" for format, n in wanted.items() if counts[format] != n]
+    lines += [f"{format}: no rows at all" for format in [*_FORMATS, "ipdr"] if not counts[format]]
+    if counts[NOT_JOURNALLED] >= counts["ebm"]:
+        lines.append(f"ebm: {counts[NOT_JOURNALLED]} events never reached the journal, and only {counts['ebm']} did")
+    usage = Counter((row["sequence"], row["octets"]) for row in stored.get("ipdr_usage", []))
+    acknowledged = Counter((number, number) for number in range(site.peers.acknowledged))
+    lines += some("ipdr: acknowledged records lost", list((acknowledged - usage).elements()))
+    return lines + some("ipdr: records doubled, changed or invented", list((usage - acknowledged).elements()))
 
-    usage = query("SELECT sequence, octets FROM ipdr_usage ORDER BY 1")
-    assert usage and usage == [(number, number) for number in range(peers.acknowledged)], (
-        len(usage),
-        peers.acknowledged,
-    )
-    counts["ipdr"] = len(usage)
 
+def verdict(site):
+    """Returns a line for each thing that is lost, doubled, changed or invented, and the count of rows by format."""
+    stored, lines, counts = read_sqlite(site.database), [], {}
+    with ThreadPoolExecutor(2) as pool:
+        for format, sent in zip(_FORMATS, pool.map(lambda each: _decoded(site, each), _FORMATS), strict=True):
+            own, counts[format], absent = against_sent(format, sent, stored)
+            lines += own
+            if format == "ebm":
+                counts[NOT_JOURNALLED] = absent
+    counts["ipdr"] = len(stored.get("ipdr_usage", []))
+    lines += _counted(site, stored, counts)
     # A broken connection leaves half a record, and nothing else may be rejected.
-    reasons = [reason for (reason,) in query("SELECT DISTINCT reason FROM rejects")]
-    assert all(reason.startswith("it ends inside a record") for reason in reasons), reasons
-
-    for (table,) in query("SELECT DISTINCT tbl FROM _ropewalk_columns"):
-        ids = sorted(id for (id,) in query(f"SELECT record_id FROM {table}"))
-        files = (box.folder / "out/lake" / table).glob("*/*.parquet")
-        in_lake = [id for path in files for id in pq.ParquetFile(path).read(["record_id"])[0].to_pylist()]
-        assert sorted(in_lake) == ids and len(set(ids)) == len(ids), f"{table}: {len(in_lake)} and {len(ids)}"
-    return counts
+    rejects = [(row["source"], row["reason"]) for row in stored.get("rejects", [])]
+    halves = ("probes", "sapc", "cmts")
+    lines += some(
+        "rejects",
+        [each for each in rejects if each[0] not in halves or not each[1].startswith("it ends inside a record")],
+    )
+    return lines + against_sqlite(stored, site.lake, site.sweeper.folders, site.url), counts

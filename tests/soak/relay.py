@@ -1,12 +1,15 @@
 """The network between the peers and the daemon, which can be made to misbehave."""
 
+import os
 import socket
 import struct
 import threading
 import time
 from contextlib import suppress
 
-FRONT = "127.0.0.2"
+_OWN = f"127.{1 + os.getpid() // 256 % 250}.{os.getpid() % 256}"
+BACK, FRONT = f"{_OWN}.1", f"{_OWN}.2"
+"""Loopback addresses of this process alone, so that no other test takes a port while the daemon is down."""
 
 
 def _reset(sock):
@@ -35,6 +38,9 @@ class _Link:
         except OSError:
             self.cut()
         self.open_ends -= 1
+        if not self.open_ends and not self.broken:
+            self.peer.close()
+            self.daemon.close()
 
     def cut(self, half_open=False):
         """Half open: the peer knows, and the daemon hears nothing."""
@@ -45,7 +51,7 @@ class _Link:
 
 
 class Relay:
-    """Passes each port on `FRONT` to the same on 127.0.0.1."""
+    """Passes each port on `FRONT` to the same on `BACK`."""
 
     def __init__(self, ports):
         self._links = []
@@ -58,7 +64,7 @@ class Relay:
             while True:
                 peer, _ = server.accept()
                 try:
-                    daemon = socket.create_connection(("127.0.0.1", server.getsockname()[1]))
+                    daemon = socket.create_connection((BACK, server.getsockname()[1]))
                 except OSError:
                     _reset(peer)
                 else:

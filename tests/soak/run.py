@@ -1,100 +1,87 @@
-"""Runs the soak: `make soak ARGS="--faults 200 --seed 1"`."""
+"""One run of the soak: faults under traffic, and then the verdict."""
 
-import argparse
 import random
-import subprocess
-import tempfile
 import time
 from collections import Counter
-from contextlib import ExitStack
-from pathlib import Path
+from dataclasses import dataclass, field
+from itertools import islice
 
-from helpers.commands import ropewalk, with_fixture_plugins
-from ropewalk.testing import Appliance, free_port, wait_until
-from ropewalk_ebm.simulate import MADE_UP
 from soak import crowd
-from soak.faults import Faults, set_switch
-from soak.judge import verdict, watch_journal
-from soak.peers import Peers
-from soak.relay import FRONT, Relay
+from soak.box import PATIENCE, patiently
+from soak.faults import RESTARTS, Faults, kinds
+from soak.judge import verdict
+from soak.site import Site
+
+_WEIGHTS = dict.fromkeys(RESTARTS, 1) | {"power_cut": 2, "kill_worker": 3, "sink_hung": 3}
+"""Each of these starts processes. The other kinds cost little, and weigh 6."""
 
 
-def _appliance(folder, ports, data_ports):
-    for name in ("gpeh", "ue-trace", "site"):
-        (folder / name).mkdir()
-    set_switch(folder, "clock", 0)
-    set_switch(folder, "mood", "well")
-    ropewalk("simulate", "gpeh", "--calls", 1, "--out", folder / "rnc")
-    inbox = {"type": "inbox", "settle": 0, "poll": "200ms"}
-    sources = {
-        "probes": {"type": "dxt", "listen": ports["probes"], "advertise": FRONT, "data_ports": data_ports},
-        "sapc": {"type": "ebm", "listen": ports["sapc"], "definitions": str(MADE_UP)},
-        "cmts": {"type": "ipdr", "listen": ports["cmts"]},
-        "rnc": inbox | {"format": "gpeh", "path": "gpeh", "definitions": "rnc/definitions"},
-        "traces": inbox | {"format": "ue-trace", "path": "ue-trace"},
-    }
-    sinks = {
-        "db": {"type": "sqlite", "path": str(folder / "out/records.db")},
-        "lake": {"type": "moody", "path": str(folder / "out/lake"), "roll_age": 2, "stall_timeout": 3},
-    }
-    return Appliance(
-        folder,
-        with_fixture_plugins(folder / "site") | {"SOAK_SWITCHES": str(folder)},
-        plugins=["dxt-tickets", "dxt-events", "ebm", "gpeh", "ue-trace", "ipdr", "inbox", "sqlite", "moody"],
-        journal={"keep": "30d", "min_free": "1MiB"},
-        sources=sources,
-        sinks=sinks,
-    )
+@dataclass
+class Result:
+    faults: Counter = field(default_factory=Counter)
+    rows: Counter = field(default_factory=Counter)
+    silence: float | None = None
+    """The longest wait for a keep-alive, if a crowd of exporters came."""
 
 
-def soak(folder, count, seed, mounted=False, connections=0):
-    """Every kind of fault comes once before any comes twice. Returns what was done and found."""
+def _order(names, chance):
+    """First every kind comes once. From then on, those that take little processor time come more often."""
+    yield from chance.sample(names, len(names))
+    deck = [name for name in names for _ in range(_WEIGHTS.get(name, 6))]
+    while True:
+        yield from chance.sample(deck, len(deck))
+
+
+def _inflict(site, count, seed, brief):
     chance, done = random.Random(seed), Counter()
-    ports, data_ports = {name: free_port() for name in ("probes", "sapc", "cmts")}, [free_port() for _ in range(6)]
-    with ExitStack() as stack:
-        for name in ("state", "out"):
-            (folder / name).mkdir()
-            if mounted:
-                subprocess.run(["mount", "-t", "tmpfs", "-o", "size=600m", "soak", folder / name], check=True)
-                stack.callback(subprocess.run, ["umount", "--lazy", folder / name])
-        box = stack.enter_context(_appliance(folder, ports, data_ports)).start()
-        box.settle()
-        watch_journal(box)
-        relay, peers = Relay([*ports.values(), *data_ports]), Peers(folder, ports, seed)
-        stack.callback(relay.close)
-        stack.callback(peers.kill)
-        peers.start()
-        box.wait_for(lambda status: all(each["last_data"] for each in status["sources"].values()), 90)
-        faults, waiting = Faults(box, relay, chance, mounted).all(), []
-        for _ in range(count):
-            waiting = waiting or chance.sample(faults, len(faults))
-            (fault := waiting.pop())()
-            done[fault.__name__] += 1
-            time.sleep(chance.uniform(0, 0.6))
-        silence = crowd.longest_silence(ports["cmts"], connections) if connections else None
-        peers.end()
-        files = len(peers.sent["gpeh"]) + len(peers.sent["ue-trace"])
-        wait_until(lambda: box.count("files", folder / "out/records.db") >= files, 90, lambda: box.log[-3000:])
-        status = box.settle(timeout=90)
-        assert not any(sink["missed"] for sink in status["sinks"].values()) and box.stop() == 0
-        assert "unexpected failure" not in box.log, box.log[box.log.find("unexpected failure") :][:3000]
-        return done, verdict(box, peers, folder / "rnc/definitions"), silence
+    faults, order = Faults(site, chance, brief), _order(kinds(bool(site.disks)), random.Random(seed))
+    with (site.folder / "faults.log").open("w", buffering=1) as log:
+        for number, name in enumerate(islice(order, count), 1):
+            site.peers.pace.grant(1)
+            # Most faults strike while that beat's records are on their way to the sinks.
+            time.sleep(chance.uniform(0, 0.3))
+            offset = (site.folder / "daemon.log").stat().st_size
+            print(f"{number} {time.strftime('%T')} {name}, at byte {offset} of daemon.log", file=log)
+            getattr(faults, name)()
+            done[name] += 1
+            # Some strike while the daemon is still recovering from the last.
+            if (name in RESTARTS) if brief else (chance.random() < 0.75):
+                site.recover()
+    return done
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--faults", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--connections", type=int, default=2000)
-    parser.add_argument("--mount", action="store_true", help="fill real file systems; it needs the right to mount")
-    parser.add_argument("--dir", type=Path, help="a new folder, which is kept")
-    arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory(prefix="ropewalk-soak-") as scratch:
-        (place := arguments.dir or Path(scratch, "soak")).mkdir()
-        done, counts, silence = soak(
-            place.absolute(), arguments.faults, arguments.seed, arguments.mount, arguments.connections
-        )
-    print(f"{done.total()} faults: {dict(sorted(done.items()))}\nNothing lost, doubled or invented in: {counts}")
-    if silence is not None:
-        print(f"{arguments.connections} connections: at most {silence:.1f} s of silence, of {crowd.INTERVAL} s allowed")
-        assert silence < crowd.INTERVAL
+def _wind_down(site):
+    """Waits until all that was sent has gone through, and returns what the daemon itself shows to be wrong."""
+    box, peers = site.box, site.peers
+    peers.pace.grant(2)
+    site.recover(PATIENCE)
+    peers.end()
+    names = {path.name for path in peers.to_node.sent + peers.to_inbox.sent}
+
+    def untaken():
+        rows = box.query("SELECT name FROM files WHERE status <> 'failed'", path=site.database)
+        return sorted(names - {row["name"].rpartition("/")[2] for row in rows})
+
+    patiently(lambda: not untaken(), lambda: f"these files are not stored: {untaken()[:5]}, and {box.summary()}")
+    status = box.settle(timeout=PATIENCE)
+    lines = [f"sink {name} missed {sink['missed']} records" for name, sink in status["sinks"].items() if sink["missed"]]
+    if code := box.stop():
+        lines.append(f"the daemon stopped with status {code}")
+    if (at := box.log.find("unexpected failure")) >= 0:
+        lines.append(box.log[at : at + 3000])
+    return lines
+
+
+def soak(folder, count, seed, postgres, disks=False, connections=0, brief=False):
+    """Raises if anything is wrong, and says what. `disks` adds the power cuts, and `brief` makes each fault short."""
+    with Site(folder, seed, postgres, 128 + count if disks else None) as site:
+        site.start()
+        result = Result(_inflict(site, count, seed, brief))
+        if connections:
+            result.silence = crowd.longest_silence(site.ports["cmts"], connections)
+        shown = _wind_down(site)
+        found, rows = verdict(site)
+        if shown or found:
+            raise AssertionError("\n".join(shown + found))
+        result.rows.update(rows)
+        return result
