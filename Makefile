@@ -10,9 +10,11 @@ PIP_INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 install: .venv/installed
 
 # Everything for development. That includes what .venv/runnable stands for.
+# pandas is for the lake's tests, and lies apart: where pyarrow finds it, every process spends 0.3 s on importing it.
 .venv/installed: $(DECLARED)
 	$(PYTHON) -m venv .venv
 	$(PIP_INSTALL) --editable '.[dev]'
+	$(PIP_INSTALL) --upgrade --no-deps --target .venv/pandas pandas python-dateutil six tzdata
 	touch $@ .venv/runnable
 
 # Only ropewalk and the libraries that it cannot run without.

@@ -18,7 +18,6 @@ DEVELOPMENT = [
     "hypothesis",
     "import-linter",
     "mypy",
-    "pandas",
     "polars",
     f"noida-db==0.2.3; {HAS_BROKERS}",
     "pytest",

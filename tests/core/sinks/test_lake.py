@@ -1,13 +1,14 @@
 """The lake as DuckDB, pandas and Polars see it, by the lines of the manual."""
 
+import os
 import re
+import subprocess
+import sys
 from contextlib import chdir, closing
 from datetime import date
 from pathlib import Path
 
 import duckdb
-import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -40,15 +41,20 @@ def store(folder, *batches, collector=None):
         sink.flush(True)
 
 
+def rows_from(code):
+    """Runs lines that set `rows`, in a process that also finds the pandas that `make install` puts apart."""
+    code += "\nimport pyarrow, pyarrow.feather; pyarrow.feather.write_feather(pyarrow.table(rows), 'rows.arrow')"
+    subprocess.run([sys.executable, "-c", code], env=os.environ | {"PYTHONPATH": f"{sys.prefix}/pandas"}, check=True)
+    return pa.ipc.open_file(Path("rows.arrow").read_bytes()).read_all()
+
+
 def read(folder, reader, *columns):
     with chdir(folder):
         if reader == "DuckDB":
             source = re.search(r"read_parquet\('lake.*\)", MANUAL)[0]
             table = pa.table(duckdb.sql(f"SELECT * EXCLUDE (time) FROM {source}"))
         else:
-            names = {}
-            exec(re.search(rf"```python\n# {reader}\n(.*?)```", MANUAL, re.DOTALL)[1], names)
-            table = pa.table(names["rows"])
+            table = rows_from(re.search(rf"```python\n# {reader}\n(.*?)```", MANUAL, re.DOTALL)[1])
     return [tuple(each[name] for name in columns) for each in sorted(table.to_pylist(), key=lambda r: r["record_id"])]
 
 
@@ -76,8 +82,10 @@ def test_a_plain_read_of_the_folder_has_the_columns_of_later_files(tmp_path, col
         store(tmp_path, row(id, **{name: (name, pa.string())}), collector=collector)
     store(tmp_path, row(3, time=86_400_000), collector=collector)
     folder = tmp_path / "lake" / TABLE
-    for rows in (pd.read_parquet(folder), pl.read_parquet(folder, missing_columns="insert").to_pandas()):
-        assert (len(rows), [rows[name].dropna().tolist() for name in "xyz"]) == (4, [["x"], ["y"], ["z"]])
+    for reader, options in (("pandas", ""), ("polars", "missing_columns='insert'")):
+        with chdir(tmp_path):
+            rows = rows_from(f"import {reader}; rows = {reader}.read_parquet({str(folder)!r}, {options})")
+        assert (len(rows), [rows[name].drop_null().to_pylist() for name in "xyz"]) == (4, [["x"], ["y"], ["z"]])
     assert {path.suffix for path in (tmp_path / "lake").rglob("*") if path.is_file()} == {".parquet"}
 
 
