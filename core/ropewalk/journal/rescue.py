@@ -165,6 +165,9 @@ def rescue(state_dir: Path, working: Callable[[], None] = lambda: None) -> None:
             with closing(Store(scratch, create=True)) as new:
                 new.restore(known, _counted(_with_notices(chunks, known, fault), known.pruned, records), checkpoints)
                 new.save_cursors(cursors)
+            # Closing copies the log into the file. With no room for that, SQLite says nothing, and keeps the log.
+            if (scratch / f"{NAME}-wal").exists():
+                raise OSError(f"there is no room to finish the new journal in {scratch}")
 
         # With no room for them all, those that a sink waits for may still fit.
         for after in [0, *sorted(each.number for each in cursors.values())[:1]] if wreck else ():

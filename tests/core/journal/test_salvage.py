@@ -1,6 +1,7 @@
 """A damaged journal gives up every chunk that is whole, whichever of SQLite's own structures is hit."""
 
 import random
+import resource
 import shutil
 import socket
 import sqlite3
@@ -115,3 +116,20 @@ def test_a_backlog_outlives_the_header_and_systemd_is_asked_to_wait(appliance, t
         box.start()
         assert systemd.recv(200).startswith(b"EXTEND_TIMEOUT_USEC=300000000\n")
     assert (box.settle()["sinks"]["db"]["missed"], stored(box)) == (0, ["a", "b", "c"])
+
+
+def test_a_new_journal_that_only_fits_with_its_log_is_not_taken_for_whole(tmp_path):
+    """Files may have 11 MB. SQLite empties its log at 8 MB, so the lack of room shows only when the file is closed."""
+    with closing(Store(tmp_path, create=True)) as store:
+        chunks = [Chunk(store.id, 0, "in", "", "", 0, Piece(bytes([n]) * 1_000_000)) for n in range(12)]
+        store.commit(store.newest(), [(each, each.head()) for each in chunks], {})
+        store.save_cursors({"db": Position(10, 10)})
+    zero(tmp_path / "journal.db", 0, 100)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (11_000_000, limits[1]))
+    try:
+        rescue(tmp_path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    with closing(Store(tmp_path)) as store:
+        assert [each.chunk.piece.data[0] for each in store.read(10, 1 << 30) if not each.is_lost] == [10, 11]
