@@ -95,6 +95,11 @@ class Holds:
             self._db.execute("DELETE FROM planned")
         self.count = self._count()
 
+    def positions_of(self, chunk: Chunk) -> Ints:
+        """Those that are held, which may be none."""
+        row = self._db.execute("SELECT positions FROM held WHERE id = ?", (chunk.id,)).fetchone()
+        return np.frombuffer(row[0] if row else b"", "<u4").astype(np.int64)
+
     def after(self, id: str, max_bytes: int) -> tuple[list[Held], int]:
         """The next held chunks in the order of their ids, and the count of records in damaged ones, which go."""
         found, damaged, before = [], [], self.count

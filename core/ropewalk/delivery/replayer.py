@@ -11,6 +11,7 @@ from ropewalk.delivery.holds import Holds
 from ropewalk.delivery.outlet import Outlet
 from ropewalk.delivery.reporter import Reporter
 from ropewalk.delivery.tally import Tally
+from ropewalk.formats.decoding import still_pending
 from ropewalk.journal.store import Store
 from ropewalk.model.arrays import Ints
 from ropewalk.model.chunks import Chunk
@@ -35,9 +36,8 @@ class Replayer:
         outlet.flush(force=True)
         chunks, positions = self._next_chunks(request, holds, outlet)
         if chunks:
-            request |= self._write(
-                request, chunks[: self.blame.together([each.id for each in chunks])], positions, outlet
-            )
+            chunks = chunks[: self.blame.together([each.id for each in chunks])]
+            request |= self._write(request, chunks, positions, holds, outlet)
         holds.update_request(id, request | {"held": holds.count}, done=not chunks)
         return True
 
@@ -55,7 +55,12 @@ class Replayer:
         return [each.chunk for each in held], {each.chunk.id: each.positions for each in held}
 
     def _write(
-        self, request: dict[str, Any], chunks: list[Chunk], positions: dict[str, Ints] | None, outlet: Outlet
+        self,
+        request: dict[str, Any],
+        chunks: list[Chunk],
+        positions: dict[str, Ints] | None,
+        holds: Holds,
+        outlet: Outlet,
     ) -> dict[str, Any]:
         """Returns the request's progress."""
         if "rows" not in request:
@@ -64,6 +69,10 @@ class Replayer:
         decoded = self.feed.decode(chunks, outlet.sink, replay=positions, repeat=positions is None)
         # Rows that are sent again are there already, so a sink that refuses them now has nothing to wait for.
         holding = positions is not None or chunks[0].id not in self.blame.refused
+        if positions is None and self.blame.refused_rows:
+            for chunk in chunks:
+                if chunk.id in decoded.pending:
+                    decoded.pending[chunk.id] = still_pending(holds.positions_of(chunk), decoded.pending[chunk.id])
         outlet.write(chunks, decoded, outlet.cursor, holding=holding)
         outlet.flush(force=True)
         total = Tally(request.get("rows", 0), Counter(request.get("rejects", {})))

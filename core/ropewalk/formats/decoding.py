@@ -182,6 +182,12 @@ class Decoder:
         return decoded
 
 
+def still_pending(before: Ints, now: Ints) -> Ints:
+    """Of the records that wait for a replay now, those that did before, and those of which only a part waits."""
+    deferred = now[now >= _DEFERRED]
+    return np.union1d(before[np.isin(before % _DEFERRED, now[now < _DEFERRED])], deferred)
+
+
 def _among(records: Records, positions: Mapping[str, Ints]) -> arrays.Mask:
     found = np.zeros(len(records), bool)
     for index in np.unique(records.chunk) if positions else ():
