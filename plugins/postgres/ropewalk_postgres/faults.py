@@ -5,8 +5,9 @@ from contextlib import contextmanager
 
 from ropewalk.api import Unavailable, Unwritable
 
-_OF_THE_DATA = ("22", "23", "44", "54", "P0001")
-"""How their SQLSTATE starts: a bad value, a constraint, a view's condition, a limit, and RAISE in a trigger."""
+_OF_THE_DATA = ("21", "22", "23", "44", "54", "P0")
+"""How their SQLSTATE starts: a lookup with many results, a bad value, a constraint, a view's condition, a limit, and
+RAISE, ASSERT or INTO STRICT in a trigger."""
 DUPLICATE = "23505"
 TOO_LARGE = "54000"
 

@@ -46,6 +46,8 @@ class Schema:
         self.full = tables.full
         self._listing = self.full("_ropewalk_columns")
         self._targets: dict[tuple[str, bytes], list[Target]] = {}
+        self.diverted: dict[str, str] = {}
+        """For each table whose name belongs to somebody else, the one that takes its rows."""
         with db.transaction():
             self._lock()
             # Even with IF NOT EXISTS, creating needs a right that the role may lack.
@@ -98,6 +100,7 @@ class Schema:
             elif self._tables.is_taken(name):
                 continue
             if name == aside:
+                self.diverted[table] = aside
                 self._log.warning("the name %s belongs to somebody else here, so those rows go to %s", table, aside)
             return name, found, parts
         raise Unwritable(f"the names {table} and {aside} both belong to somebody else; give the sink its own db_schema")

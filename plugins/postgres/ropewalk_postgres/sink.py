@@ -139,6 +139,9 @@ class PostgresSink(Sink):
                 raise RowsRefused(refused)
             self._move_cursor(cursor)
         self._cursor = cursor
+        for batch in batches:
+            if aside := self._schema.diverted.get(batch.table):
+                self.context.count(f"diverted_to_{aside}", len(batch.rows))
 
     def _move_cursor(self, cursor: str) -> None:
         """Behind a pooler the connection outlives a fail-over, to a server that may lack our last commits."""

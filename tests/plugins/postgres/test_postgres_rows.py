@@ -36,8 +36,10 @@ def values(url, table="conformance"):
         ("ALTER TABLE conformance ADD CONSTRAINT lucky CHECK (n NOT IN (7, 8, 99))", 'check constraint "lucky"'),
         ("CREATE UNIQUE INDEX one ON conformance ((0)) WHERE n IN (0, 7, 8, 99)", 'unique constraint "one"'),
         (RAISING, "not this one"),
+        (RAISING.replace("RAISE", "ASSERT false,"), "not this one"),
+        (RAISING.replace("RAISE ''not this one''", "PERFORM (SELECT generate_series(1, 2))"), "more than one row"),
     ],
-    ids=["check", "unique", "deferred trigger"],
+    ids=["check", "unique", "deferred trigger", "assertion", "lookup"],
 )
 def test_all_refused_rows_are_named_at_once(url, opened, rule, cause):
     sink = opened(url)

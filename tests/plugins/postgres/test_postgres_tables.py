@@ -1,6 +1,7 @@
 """Tables that other people make, read, move and empty."""
 
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import replace
 
 import psycopg
@@ -8,9 +9,10 @@ import pyarrow as pa
 import pytest
 
 from helpers.servers import query
-from ropewalk.api import Unavailable
+from ropewalk.api import SinkContext, Unavailable
 from ropewalk.testing import wait_until
 from ropewalk.testing.sinks import batch_of
+from ropewalk_postgres import PostgresSink
 
 COMMON = "time timestamptz, source text, record_id text"
 
@@ -147,3 +149,14 @@ def test_columns_that_an_earlier_release_put_beside_those_of_a_table_are_given_u
     assert query(url, "SELECT record_id, n, n_integer FROM conformance") == [
         {"record_id": "1", "n": 1, "n_integer": None}
     ]
+
+
+def test_diverted_rows_are_counted(url):
+    query(url, "CREATE TABLE files (id integer)")
+    counted = []
+    context = SinkContext("pg", "journal", count=lambda *each: counted.append(each))
+    for ids in ([1, 2], [3]):
+        with closing(PostgresSink(PostgresSink.Options(url=url), context)) as sink:
+            sink.open()
+            sink.write([rows(ids, "files"), rows(ids)], str(ids))
+    assert counted == [("diverted_to_ropewalk_files", 2), ("diverted_to_ropewalk_files", 1)]
