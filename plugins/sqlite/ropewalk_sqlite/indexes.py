@@ -18,6 +18,7 @@ def make_index(db: sqlite3.Connection, index: Index, columns: Sequence[str]) -> 
     definition = f"({terms}) WHERE {index.where}" if index.where else f"({terms})"
     plain = not index.where and set(index.terms) <= set(columns)
     name = f"{_OURS}{index.table}:" + ("+".join(index.terms) if plain else f"{zlib.crc32(definition.encode()):08x}")
+    name = _name_on(db, index.table, name)
     try:
         db.execute(f"CREATE INDEX IF NOT EXISTS {quoted(name)} ON {quoted(index.table)} {definition}")
     except sqlite3.OperationalError as error:
@@ -26,6 +27,15 @@ def make_index(db: sqlite3.Connection, index: Index, columns: Sequence[str]) -> 
         # A private sink may lack the column. The view is then of no use either.
         log.debug("index %s cannot be made: %s", name, error)
     return name
+
+
+def _name_on(db: sqlite3.Connection, table: str, name: str) -> str:
+    """A table that was renamed keeps its indexes and their names, so the next table's get a tilde more."""
+    query = "SELECT name, tbl_name = ? COLLATE NOCASE FROM sqlite_master WHERE rtrim(name, '~') = ?"
+    taken = dict(db.execute(query, (table, name)))
+    while name in taken:
+        name += "~"
+    return next((each for each, is_on_table in taken.items() if is_on_table), name)
 
 
 def drop_other_indexes(db: sqlite3.Connection, tables: Collection[str], wanted: Iterable[str]) -> None:

@@ -79,12 +79,22 @@ class Place:
         """The database is damaged, so its rows are to be stored again."""
         self._save(replace(self._note, inode=None, id=None))
 
+    def merge(self, db: sqlite3.Connection, mode: str) -> bool:
+        """Copies the log into the database's own file, and says whether a reader kept some of it back."""
+        busy, logged, merged = db.execute(f"PRAGMA wal_checkpoint({mode})").fetchone()
+        is_partial = bool(busy or merged < logged)
+        if is_partial and not self.is_vacated:
+            # The file is not whole without its log. `_follow` takes a log that is older than the file for stale.
+            with suppress(OSError):
+                os.utime(_beside(self._real, "-wal"))
+        return is_partial
+
     def leave(self, db: sqlite3.Connection, *, readable: bool) -> None:
         """Closes the database, with all its rows in its own file if no reader is in the way."""
         try:
             with closing(db):
                 db.execute("PRAGMA busy_timeout = 0")
-                busy = db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
+                busy = self.merge(db, "TRUNCATE")
                 if self.is_vacated:
                     self._see_off(db, busy=busy)
                 elif readable:
@@ -115,6 +125,8 @@ class Place:
         """Says whether this is the last database. Its inode may have gone to another file."""
         try:
             with closing(_read_only(found)) as db:
+                # With this, SQLite reads a file whose last pages are still in the log.
+                db.execute("PRAGMA writable_schema = ON")
                 if id_of(db) != self._note.id:
                     return False
             left, own = _beside(self._real, "-wal"), _beside(found, "-wal")
@@ -131,7 +143,11 @@ class Place:
         return True
 
     def _go_on_after(self, moved: Path, cursor: str | None) -> None:
-        sync_folder(moved.parent)
+        try:
+            sync_folder(moved.parent)
+        except OSError:
+            # The sink may have no right to that folder. A rename is one change to both, so ours will do.
+            sync_folder(self._real.parent)
         self._save(replace(self._note, inode=None, id=None, begins=cursor or self._note.begins))
         self._log.warning("%s was moved to %s; a new database begins where that one ends", self._path, moved)
 

@@ -20,8 +20,9 @@ def _fill(day: str) -> str:
 def follow(db: sqlite3.Connection, table: str) -> None:
     """Lists the quarters after each row that the table has, and after each that it gets, from whomever."""
     name = f"_ropewalk_quarters:{table}"
-    if db.execute("SELECT 1 FROM sqlite_master WHERE name = ?", (name,)).fetchone():
+    if db.execute("SELECT 1 FROM sqlite_master WHERE name = ? AND tbl_name = ?", (name, table)).fetchone():
         return
+    db.execute(f"DROP TRIGGER IF EXISTS {quoted(name)}")  # It goes along with a table that is renamed.
     is_new = f"{{0}} GLOB '????-*' AND date({{0}}) IS NOT NULL AND date({{0}}) NOT IN {_DAYS}".format
     days = db.execute(f"SELECT DISTINCT date(time) FROM {quoted(table)} WHERE {is_new('time')}").fetchall()
     db.executemany(_fill("?"), days)

@@ -116,6 +116,9 @@ class SqliteSink(Sink):
                 if is_fault_of_a_row(error):
                     raise self._refusal(prepared, error) from error
                 raise
+        for batch in prepared:
+            if (table := self._schema.name_for(batch.table)) != batch.table:
+                self.context.count(f"diverted_to_{table}", len(batch.rows))
 
     def _write(self, prepared: Prepared, cursor: str) -> None:
         with prepared.attached(self._db), self._writing():
@@ -163,8 +166,7 @@ class SqliteSink(Sink):
                 if not any(more):
                     self._expire_at = time.monotonic() + min(_EXPIRE_EVERY, *self.options.keep.values())
             if self._merge_at and time.monotonic() >= self._merge_at:
-                busy, logged, merged = self._db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
-                self._merge_at = time.monotonic() + _MERGE_EVERY if busy or merged < logged else None
+                self._merge_at = time.monotonic() + _MERGE_EVERY if self._place.merge(self._db, "PASSIVE") else None
         return True
 
     def _expire(self, table: str) -> bool:

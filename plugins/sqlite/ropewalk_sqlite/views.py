@@ -9,6 +9,8 @@ from ropewalk.api import quoted
 
 log = logging.getLogger("ropewalk.sink.sqlite")
 
+_NAME = re.compile(r'"(?:[^"]|"")*"|[A-Za-z_]\w*')
+
 
 def update_views(db: sqlite3.Connection, offered: Mapping[str, str], prefixes: Sequence[str]) -> None:
     """Makes the views that are offered, and drops those that the formats with these table prefixes no longer offer."""
@@ -18,12 +20,12 @@ def update_views(db: sqlite3.Connection, offered: Mapping[str, str], prefixes: S
     for name in ours.keys() - offered.keys():
         if _is_withdrawn(name, _tables_of(name, ours, tables), prefixes):
             # Somebody may have put a view of their own in its place.
-            if (taken.get(name) or "").endswith(ours[name].strip().rstrip(";")):
+            if _is_as_made(taken.get(name), ours[name]) or _was_redirected(taken.get(name), ours[name]):
                 db.execute(f"DROP VIEW {quoted(name)}")
                 log.warning("view %s is dropped, since its format no longer offers it for these tables", name)
             db.execute("DELETE FROM _ropewalk_views WHERE name = ?", (name,))
     for name, sql in offered.items():
-        if name in taken and (name not in ours or ours[name] == sql):
+        if name in taken and (name not in ours or (ours[name] == sql and not _was_redirected(taken[name], sql))):
             continue
         try:
             db.execute(f"DROP VIEW IF EXISTS {quoted(name)}")
@@ -34,6 +36,17 @@ def update_views(db: sqlite3.Connection, offered: Mapping[str, str], prefixes: S
             log.warning("view %s cannot be made: %s", name, error)
         else:
             db.execute("INSERT OR REPLACE INTO _ropewalk_views VALUES (?, ?)", (name, sql))
+
+
+def _is_as_made(stored: str | None, sql: str) -> bool:
+    return (stored or "").endswith(sql.strip().rstrip(";"))
+
+
+def _was_redirected(stored: str | None, sql: str) -> bool:
+    """Whether only names differ. SQLite makes a view follow a table or column that is renamed, away from new rows."""
+    if not stored or _is_as_made(stored, sql):
+        return False
+    return _is_as_made(_NAME.sub("x", stored), _NAME.sub("x", f"CREATE VIEW x AS {sql}"))
 
 
 def _tables_of(view: str, views: Mapping[str, str], tables: set[str]) -> set[str]:

@@ -11,8 +11,9 @@ import pyarrow as pa
 import pytest
 
 from helpers.words import SOURCES, send, stored
-from ropewalk.api import Batch, RowsRefused, SinkContext, Unavailable
+from ropewalk.api import Batch, RowsRefused, SinkContext, Unavailable, View
 from ropewalk.testing import wait_until
+from ropewalk_sqlite import place
 from ropewalk_sqlite.sink import SqliteSink
 
 
@@ -150,3 +151,86 @@ def test_a_refused_row_does_not_take_its_neighbours_along(appliance):
     send(box, "b", "a", "c", "c")
     assert (box.settle()["sinks"]["db"]["held"], stored(box)) == (2, ["a", "b", "c"])
     assert ["UNIQUE constraint failed" in row["reason"] for row in box.rows("rejects")] == [True, True]
+
+
+def test_status_counts_diverted_rows(appliance):
+    box = appliance(["words"], SOURCES).start()
+    box.wait_for(lambda status: status["sinks"]["db"]["state"] == "ok")
+    run(box.state_dir / "records.db", "CREATE TABLE words (mine)")
+    send(box, "a", "b")
+    box.settle()
+    assert "diverted_to_ropewalk_words 2" in box.run("status").stdout
+
+
+def test_a_stored_row_that_is_refused_when_it_is_sent_again_is_not_doubled_later(appliance):
+    box = appliance(["words"], SOURCES).start()
+    database = box.state_dir / "records.db"
+
+    def forbid(word):
+        refusal = f"WHEN new.word = '{word}' BEGIN SELECT RAISE(ABORT, 'no'); END"
+        run(database, f"CREATE TRIGGER no_{word} BEFORE INSERT ON words {refusal}")
+
+    send(box, "a")
+    box.settle()
+    forbid("c")
+    send(box, "b", "c", "d")
+    box.settle()
+    forbid("b")
+    box.run("replay", "--sink", "db", "--since", "1h")
+    run(database, "DROP TRIGGER no_b")
+    run(database, "DROP TRIGGER no_c")
+    assert box.run("replay").returncode == 0
+    assert sorted(stored(box)) == ["a", "b", "c", "d"]
+
+
+@pytest.mark.parametrize("prefixes", [(), ("t_",)])
+def test_the_table_after_a_renamed_one_gets_the_views_and_indexes(path, prefixes):
+    def views(tables):
+        return {"t_sum": View("SELECT sum(n) FROM t_rows", quarters_after="t_rows")} if "t_rows" in tables else {}
+
+    def write(month):
+        columns = {"time": [f"2026-0{month}-01T00:00:00.000Z"], "record_id": [str(month)], "n": [month]}
+        sink.write([Batch("t_rows", pa.record_batch(columns))], str(month))
+
+    options = SqliteSink.Options(path=path, indexes="n")
+    with closing(SqliteSink(options, SinkContext("db", "journal", views, prefixes))) as sink:
+        sink.open()
+        for month in (1, 3):
+            write(month)
+            run(path, f"ALTER TABLE t_rows RENAME TO month_{month}")
+        write(5)
+        run(path, "DROP TABLE month_1")
+        write(7)
+    assert run(path, "SELECT * FROM t_sum") == [(12,)]
+    indexed = "SELECT tbl_name FROM sqlite_master WHERE name GLOB '_ropewalk_index:*' ORDER BY 1"
+    assert run(path, indexed) == [("month_3",), ("t_rows",)]
+    assert run(path, f"SELECT count(*) FROM {View.QUARTERS} WHERE time GLOB '2026-07-02*'") == [(96,)]
+
+
+def test_a_database_may_move_to_a_folder_that_the_sink_cannot_read(path, monkeypatch):
+    (archive := path.parents[2] / "private").mkdir()
+
+    def sync_folder(folder):
+        if folder == archive:
+            raise PermissionError(folder)
+
+    monkeypatch.setattr(place, "sync_folder", sync_folder)
+    with closing(opened(path)) as sink:
+        sink.write([rows(1)], "1")
+        path.rename(archive / "old.db")
+    with closing(opened(path)) as sink:
+        assert (sink.cursor, numbers(archive / "old.db")) == ("1", [1])
+
+
+@pytest.mark.parametrize("table", ["t", "u"], ids=["a page in the middle is kept back", "the last page is"])
+def test_a_database_that_was_closed_under_a_reader_gets_its_log_after_a_move(path, table):
+    with closing(opened(path)) as sink:
+        sink.write([rows(1), rows(1, table="u")], "1")
+        reader = sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True, isolation_level=None)
+        reader.executescript("BEGIN; SELECT * FROM t")
+        sink.write([rows(2, table=table)], "2")
+        os.utime(f"{path}-wal", (1, 1))  # The last write was long before the stop.
+    reader.close()
+    archive = path.rename(path.with_name("old.db"))
+    with closing(opened(path)) as sink:
+        assert (sink.cursor, numbers(archive, table)) == ("2", [1, 2])
