@@ -85,7 +85,7 @@ def test_a_plain_read_of_the_folder_has_the_columns_of_later_files(tmp_path, col
     for reader, options in (("pandas", ""), ("polars", "missing_columns='insert'")):
         with chdir(tmp_path):
             rows = rows_from(f"import {reader}; rows = {reader}.read_parquet({str(folder)!r}, {options})")
-        assert (len(rows), [rows[name].drop_null().to_pylist() for name in "xyz"]) == (4, [["x"], ["y"], ["z"]])
+        assert (len(rows), [list(filter(None, rows[name].to_pylist())) for name in "xyz"]) == (4, [["x"], ["y"], ["z"]])
     assert {path.suffix for path in (tmp_path / "lake").rglob("*") if path.is_file()} == {".parquet"}
 
 
