@@ -28,6 +28,8 @@ log = logging.getLogger("ropewalk.journal")
 _UNREADABLE = (sqlite3.DatabaseError, UnicodeDecodeError)
 _SKIPPED = 1 << 20
 """Numbers that are left unused, since the copy may not know the last that were given out."""
+_REBUILT = ".rebuilt"
+"""The folder of a new journal that is complete."""
 _CHECKPOINTS_LOST = "checkpoints are lost, so senders may repeat themselves"
 
 _Reader = Callable[..., Iterator[Row]]
@@ -141,8 +143,21 @@ class _Remains:
         return self.wreck.cursors() if self.wreck else {}
 
 
+def _put_in_place(state_dir: Path) -> Path | None:
+    """Swaps the old journal for the rebuilt one, and returns where the old one went. After a crash, call it again."""
+    folder = state_dir / _REBUILT
+    aside = set_aside(state_dir / NAME, replacement=folder / NAME) if (folder / NAME).exists() else None
+    (state_dir / DAMAGE_MARK).unlink(missing_ok=True)
+    shutil.rmtree(folder)
+    sync_folder(state_dir)
+    return aside
+
+
 def rescue(state_dir: Path, working: Callable[[], None] = lambda: None) -> None:
     """A rebuild can take minutes. `working` is called for each small step of it."""
+    if (state_dir / _REBUILT).exists():
+        _put_in_place(state_dir)
+        log.error("the journal was rebuilt at the last start; the old file is in a folder damaged-*", extra=ALWAYS)
     copy, mark, scratch = read_copy(state_dir), state_dir / DAMAGE_MARK, state_dir / ".rebuilding"
     if not (fault := _fault(state_dir, copy)):
         return
@@ -179,10 +194,9 @@ def rescue(state_dir: Path, working: Callable[[], None] = lambda: None) -> None:
                 log.error("the old journal's chunks after %d cannot be copied: %s", after, error, extra=ALWAYS)
         else:
             build(iter(()))
-    aside = set_aside(state_dir / NAME, replacement=scratch / NAME)
-    mark.unlink(missing_ok=True)
-    shutil.rmtree(scratch)
+    scratch.rename(state_dir / _REBUILT)
     sync_folder(state_dir)
+    aside = _put_in_place(state_dir)
     outcome = f"{records['saved']} of its records were saved, and {records['lost']} are known to be lost"
     outcome += "; `status` shows how many of those each sink missed" * bool(records["lost"])
     outcome += f"; the old file is in {aside}" * bool(aside)

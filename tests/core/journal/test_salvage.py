@@ -5,7 +5,8 @@ import resource
 import shutil
 import socket
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
+from pathlib import Path
 
 import pytest
 
@@ -100,6 +101,23 @@ def test_the_id_comes_from_the_chunks_if_nothing_else_has_it(made, tmp_path):
     assert all(chunks[number] == data_of(number) for number in range(PRUNED + 1, COUNT + 1))
     with closing(Store(folder)) as store:
         assert store.id == made["id"]
+
+
+@pytest.mark.parametrize("renames", range(4))
+def test_a_crash_while_the_journals_are_swapped_loses_nothing(made, tmp_path, monkeypatch, renames):
+    folder = shutil.copytree(made["killed"], tmp_path / "state")
+    (folder / "journal.damaged").touch()
+    rename, left = Path.rename, iter(range(renames))
+
+    def crashing(path, target):
+        if next(left, None) is None:
+            raise KeyboardInterrupt
+        return rename(path, target)
+
+    with monkeypatch.context() as patch, suppress(KeyboardInterrupt):
+        patch.setattr(Path, "rename", crashing)
+        rescue(folder)
+    assert rebuilt(folder) == ({number: data_of(number) for number in range(PRUNED + 1, COUNT + 1)}, 0)
 
 
 def test_a_backlog_outlives_the_header_and_systemd_is_asked_to_wait(appliance, tmp_path):
