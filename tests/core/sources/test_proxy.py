@@ -133,6 +133,18 @@ def test_without_proxies_only_an_allowed_address_may_send_a_header(network):
     assert answer(sending(address, v1() + b"?"))
 
 
+@pytest.mark.parametrize(
+    ("host", "believed"), [("127.0.0.1", True), ("::1", True), ("198.51.100.10", False), ("2001:db8::a", False)]
+)
+def test_with_neither_proxies_nor_allow_only_loopback_may_send_a_header(network, monkeypatch, host, believed):
+    address = listening(network)
+    # Tests stay on loopback, so the listener is told that the connection comes from this host.
+    monkeypatch.setattr("ropewalk.sources.net.network.endpoint_of", lambda peer: Endpoint(host, peer[1]))
+    assert bool(answer(sending(address, v1() + b"?"))) == believed
+    refusal = f"refused {host}: only loopback may send a PROXY header until proxies is set"
+    assert network.stats.state.startswith(refusal) != believed
+
+
 def test_health_checks_are_no_errors(network):
     address = listening(network, proxies="127.0.0.1", allow="192.0.2.0/24")
     for data in (b"", v2(0x20, 0, b""), v1("127.0.0.1")):

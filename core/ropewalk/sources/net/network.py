@@ -136,12 +136,11 @@ class Network:
                 if self._admits(peer.host, options):
                     self.spawn(serve, sock, peer.host)
                     return
-            elif options.allows_proxy(peer.host):
+            elif refusal := options.proxy_refusal(peer.host):
+                self._refuse(peer.host, refusal)
+            else:
                 self.spawn(serve_proxied, sock, peer)
                 return
-            else:
-                key = "allow" if options.proxies is None else "proxies"
-                self._refuse(peer.host, f"it is not in {key}, so it may not send a PROXY header")
             sock.close()
 
         return self._attend(listener, accept)

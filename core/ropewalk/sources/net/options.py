@@ -51,7 +51,7 @@ class NetOptions(Options):
     proxy_protocol: bool = False
     """Each connection starts with a load balancer's PROXY header, version 1 or 2, which names the true peer."""
     proxies: Networks | None = None
-    """With proxy_protocol, the load balancers' own networks. Default: those of allow."""
+    """With proxy_protocol, the load balancers' own networks. Default: those of allow, or else loopback only."""
     tls: TlsOptions | None = None
     """Speak TLS."""
     max_connections: Count = 4096
@@ -84,6 +84,11 @@ class NetOptions(Options):
     def allows(self, host: str) -> bool:
         return _covers(self.allow, host)
 
-    def allows_proxy(self, host: str) -> bool:
-        """Whether a PROXY header from this address is believed."""
-        return _covers(self.allow if self.proxies is None else self.proxies, host)
+    def proxy_refusal(self, host: str) -> str | None:
+        """Why a PROXY header from this address is not believed, if so. Its sender can claim to be any peer."""
+        key, networks = ("allow", self.allow) if self.proxies is None else ("proxies", self.proxies)
+        if networks is not None:
+            return None if _covers(networks, host) else f"it is not in {key}, so it may not send a PROXY header"
+        if ipaddress.ip_address(host).is_loopback:
+            return None
+        return "only loopback may send a PROXY header until proxies is set; if this is your load balancer, add it there"
