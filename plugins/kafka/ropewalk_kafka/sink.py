@@ -144,11 +144,15 @@ class KafkaSink(Sink):
 
     def _check_room(self, topics: set[str]) -> None:
         """Raises unless the messages for these topics may wait on disk."""
-        if topics:
-            about = "; ".join(map(self._about, sorted(topics)))
-            if not self._waiting or "{table}" not in self.options.topic:
-                raise Unavailable(about)
+        if not topics:
+            return
+        if not self._waiting or "{table}" not in self.options.topic:
+            raise Unavailable("; ".join(map(self._about, sorted(topics))))
+        if self._waiting.size() >= self.options.max_waiting:
+            # The core does not flush while writes fail. Only sending makes room, and shows a topic to be forbidden.
+            self.flush(force=False)
             if self._waiting.size() >= self.options.max_waiting and topics & self._faults.keys():
+                about = "; ".join(map(self._about, sorted(topics)))
                 raise Unavailable(f"{about}; max_waiting is reached, so all topics wait")
 
     def _judge(self, failures: list[Failure], made: list[tuple[Batch, list[Message]]]) -> None:

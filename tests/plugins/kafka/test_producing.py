@@ -13,6 +13,7 @@ from ropewalk.testing import wait_until
 from ropewalk.testing.sinks import batch_of
 from ropewalk_kafka import KafkaSink
 from ropewalk_kafka.parts import Partition
+from ropewalk_kafka.producer import Failure, Producer
 
 LIMIT = {"max.message.bytes": "20000"}
 NO_NEW_TOPICS = {"allow.auto.create.topics": False}
@@ -94,6 +95,27 @@ def test_what_waits_is_bounded_keeps_its_order_and_can_be_given_up(noida, opener
         sink.write([rows([4], "a"), rows([5], "b")], "")
         wait_until(lambda: sink.flush(False) and not sink.complaint())
     assert (ids_in(noida, "out.a"), ids_in(noida, "out.b")) == ([1, 4], [2, 5])
+
+
+def test_a_full_store_drains_to_the_topic_that_has_come_while_another_is_missing(noida, opener):
+    with opener("out.{table}")() as sink:
+        sink.write([rows(range(1000), "a")], "")
+    noida.create("out.a")
+    with opener("out.{table}", max_waiting=100_000)() as sink:
+        sink.write([rows([1000], "b")], "")
+        assert "out.b cannot be written" in sink.complaint()
+    assert ids_in(noida, "out.a") == list(range(1000))
+
+
+def test_max_waiting_holds_for_a_topic_that_is_listed_but_forbidden(noida, opener, monkeypatch):
+    """Neither broker has access rights, so the refusal is made up."""
+    noida.create("out.a")
+    monkeypatch.setattr(Producer, "send", lambda _, messages: [Failure(each, "topic", "denied") for each in messages])
+    opened = opener("out.{table}", max_waiting=1)
+    with opened() as sink:
+        sink.write([rows([1], "a")], "")
+    with opened() as sink, pytest.raises(Unavailable, match=r"out\.a cannot be written: denied; max_waiting"):
+        sink.write([rows([2], "a")], "")
 
 
 def test_a_waiting_row_that_turns_out_too_large_holds_up_no_other(noida, opener):
