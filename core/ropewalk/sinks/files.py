@@ -80,7 +80,7 @@ class FileSink(Sink):
             file = open(sys.stdout.fileno(), "wb", closefd=False) if path.name == "-" else path.open("wb")  # noqa: SIM115
             self._writers["", None] = self.writer(file, "", pa.schema([])), ""
             return None
-        self.may_have_rows = path.is_dir()
+        self.may_have_rows = True  # Even if the folder is missing, since a job may have taken it whole.
         self._outbox = Outbox(path, self.context) if self.context.journal else Drafts(path)
         cursor = self._outbox.open()
         self._tables: set[str] = set()

@@ -183,3 +183,19 @@ def test_no_second_export_after_a_new_name_a_new_path_or_a_lost_manifest(applian
     assert box.settle()["sinks"]["b"]["counters"] == {"damaged_cursors": 1}
     lines = [line for path in box.state_dir.glob("*/words/*.jsonl") for line in path.read_text().splitlines()]
     assert sorted(json.loads(line)["word"] for line in lines) == ["w1", "w2", "w3"]
+
+
+def test_no_second_export_if_the_folder_is_taken_with_the_only_manifest(appliance):
+    """As during an upgrade from the first release, which had no manifest in the state directory."""
+    sinks = {"out": {"type": "jsonl", "path": "export", "roll_age": "100ms"}}
+    box = appliance(["words", "jsonl"], SOURCES, sinks=sinks).start()
+    send(box, "w1")
+    box.settle()
+    box.stop()
+    shutil.rmtree(box.state_dir / "sinks/out/files")
+    (box.state_dir / "export").rename(box.state_dir / "taken")
+    send(box.start(), "w2")
+    status = box.settle()
+    lines = [line for path in box.state_dir.glob("*/words/*.jsonl") for line in path.read_text().splitlines()]
+    assert sorted(json.loads(line)["word"] for line in lines) == ["w1", "w2"]
+    assert status["sinks"]["out"]["counters"] == {"damaged_cursors": 1}
