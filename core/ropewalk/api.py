@@ -12,7 +12,7 @@ from ropewalk.formats.output import Output
 from ropewalk.formats.records import Records
 from ropewalk.formats.simulators import DEMO_SUBSCRIBER, Population, Simulator, TrafficOptions
 from ropewalk.formats.steps import Lane, Row, Step
-from ropewalk.formats.unpacking import blocks
+from ropewalk.formats.unpacking import bare_name, blocks
 from ropewalk.formats.views import Index, View
 from ropewalk.ground.clock import Backoff, Clock
 from ropewalk.ground.errors import Corrupt, RopewalkError, RowsRefused, Unavailable, Unwritable, require
@@ -48,6 +48,7 @@ from ropewalk.ground.storage import (
 from ropewalk.ground.textfile import definition_files, read_text, read_xml
 from ropewalk.ground.threads import in_thread, together
 from ropewalk.ground.versions import LaterVersion, StoredFormat
+from ropewalk.ground.zones import TimeZone, offsets_at
 from ropewalk.model import arrays
 from ropewalk.model.arrays import Bytes, Ints, Mask
 from ropewalk.model.chunks import Chunk, Piece
@@ -66,7 +67,7 @@ from ropewalk.sinks.jsontext import json_column, json_lines, json_text
 from ropewalk.sinks.textfiles import TextOptions, TextSink
 from ropewalk.sinks.values import csv_lines, json_rows, plain_column, sql_column, sql_values, with_wild_times_apart
 from ropewalk.sources.base import Source, SourceContext
-from ropewalk.sources.files.intake import Outcome
+from ropewalk.sources.files.taking import Outcome
 from ropewalk.sources.files.watching import FileSource, FileSourceOptions, Signature
 from ropewalk.sources.net.connection import Closed, Connection
 from ropewalk.sources.net.network import Listener, Network, PortInUse
@@ -159,6 +160,7 @@ __all__ = [
     "TableFilter",
     "TextOptions",
     "TextSink",
+    "TimeZone",
     "TlsOptions",
     "Trace",
     "TrafficOptions",
@@ -168,6 +170,7 @@ __all__ = [
     "View",
     "admit_table",
     "arrays",
+    "bare_name",
     "blocks",
     "column",
     "csv_lines",
@@ -188,6 +191,7 @@ __all__ = [
     "last_day",
     "nearest_day",
     "note_of",
+    "offsets_at",
     "parse_moment",
     "plain_column",
     "quoted",

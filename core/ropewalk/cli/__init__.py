@@ -116,7 +116,8 @@ def decode(
 ) -> None:
     """Decode files, recorded streams or captures, with no configuration.
 
-    Gzip is told by content. With no file, or with -, standard input is read. The status is 1 if anything was rejected.
+    A file may be a tar or zip archive, and compressed with gzip, bzip2, xz or zstd; its content tells which.
+    With no file, or with -, standard input is read. The status is 1 if anything was rejected.
     """
     from ropewalk.cli.decode import decode_files
 

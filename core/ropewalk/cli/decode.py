@@ -19,7 +19,7 @@ from ropewalk.formats.decoding import Decoder, TableFilter
 from ropewalk.formats.framing import Memory
 from ropewalk.formats.layout.text import to_text
 from ropewalk.formats.offline import captured_chunks, chunks_in
-from ropewalk.formats.unpacking import blocks
+from ropewalk.formats.unpacking import Expansion, content_of
 from ropewalk.ground import logs
 from ropewalk.ground.errors import RopewalkError, Unavailable, Unwritable, explain
 from ropewalk.model.chunks import Chunk
@@ -45,7 +45,8 @@ def chunks_of(
             advance(len(data))
             return data
 
-        for chunks in chunks_in(format, name, blocks(read), memory, capture):
+        expansion = Expansion()
+        for chunks in chunks_in(format, name, content_of(read, expansion), memory, capture, expansion):
             batch += chunks
             size += sum(len(chunk.piece.data) for chunk in chunks)
             if size >= _BATCH or not select.select([file], [], [], 0.05)[0]:

@@ -16,6 +16,7 @@ from ropewalk.model.arrays import Ints
 from ropewalk.model.chunks import Piece
 
 MAX_FRAME = 1 << 20
+_PIECE_EFFORT = 8
 
 
 class Memory:
@@ -53,6 +54,9 @@ class Origin:
 class Framer:
     """Gives the same records wherever its input is cut. A subclass writes `split`."""
 
+    effort: float = 0
+    """The work that its input has caused, in records. A subclass adds what gives no piece, such as keep-alives."""
+
     def __init__(self, origin: Origin) -> None:
         self.origin = origin
         self.buffer = b""
@@ -89,6 +93,7 @@ class Framer:
             try:
                 for piece in self.split(final):
                     pieces.append(piece)
+                    self.effort += piece.count + _PIECE_EFFORT
             except Corrupt as fault:
                 self.broken = str(fault)
             except LaterVersion:

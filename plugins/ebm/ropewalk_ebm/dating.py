@@ -70,6 +70,9 @@ def _doubt(header: Header, leads: tuple[int, ...], *, local: bool) -> str | None
     if header.time is None:
         return "no readable header comes before them, so their date is a guess"
 
+    if header.is_ambiguous:
+        return "their log starts in the hour in which the clocks change, and is taken to start before that change"
+
     def distance(offset: int) -> int:
         """Of those events from the header, if their clock has this offset. The median ignores a wild one."""
         return int(sorted(abs(nearest_day(lead - offset, 0)) for lead in leads)[len(leads) // 2]) if leads else 0

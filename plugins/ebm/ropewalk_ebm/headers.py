@@ -6,7 +6,7 @@ import time
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ropewalk.api import Records, RopewalkError, to_bytes, to_text, utc_seconds
+from ropewalk.api import Records, RopewalkError, offsets_at, to_bytes, to_text, utc_seconds
 from ropewalk_ebm.layout import Leaf, Members
 from ropewalk_ebm.options import EbmOptions
 from ropewalk_ebm.records import FILE_HEADER
@@ -37,6 +37,8 @@ class Header:
     """The text by which the node names its zone."""
     node: str | None = None
     cause: str | None = None
+    is_ambiguous: bool = False
+    """Its time is local, and in the hour in which the clocks change."""
     foreign: bool = False
     """It is a stream header of a layout that we do not know, so only its version and time were read."""
 
@@ -146,14 +148,17 @@ class DefinedHeader:
 
 def read_header(data: bytes, defined: DefinedHeader | None, options: EbmOptions, name: FileName) -> Header:
     """Reads a header, and fills in from the file's name and the options what the header does not say."""
-    configured = Zone(1000 * options.utc_offset) if "utc_offset" in options.model_fields_set else None
-    outside = configured if name.offset is None else Zone(1000 * name.offset)
+    given = options.utc_offset if name.offset is None else name.offset
+    outside = Zone.named(given) if isinstance(given, str) else Zone(1000 * given)
+    outside = outside if name.offset is not None or "utc_offset" in options.model_fields_set else None
     header = Header()
     if len(data) >= _START.size:
         moment = _time_of(*_START.unpack_from(data)[2:])
         if data[2] == FILE_HEADER:
             # Its time is local, while that of a stream's header is UTC.
-            header = Header(version_of(data), None if moment is None else moment - (outside or UTC).offset)
+            offsets = offsets_at(given, (moment or 0) // 1000)
+            moment = None if moment is None else moment - 1000 * offsets[0]
+            header = Header(version_of(data), moment, is_ambiguous=len(offsets) > 1)
         else:
             header = (defined and defined.read(data)) or _as_specified(data, moment)
     zone = header.zone or outside or Zone.named(header.zone_name or "")

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from ropewalk.api import Existing, Location, Many, Options, UtcOffset
+from ropewalk.api import Existing, Location, Many, Options, TimeZone
 
 
 class EbmOptions(Options):
@@ -12,7 +12,7 @@ class EbmOptions(Options):
     """Files of cause codes. Default: those in that folder, or those beside that file with `cause` in their name."""
     event_time: Literal["utc", "local"] = "utc"
     """What an event's time of day is in. It is local on an SGSN-MME."""
-    utc_offset: UtcOffset = 0
-    """The node's, such as +02:00, where neither a log file's name nor a stream's header gives it in numbers."""
+    utc_offset: TimeZone = 0
+    """The node's, such as +02:00 or Europe/Paris, where no log file's name or stream's header has it in numbers."""
     node: str | None = None
     """The node's name, where its header or its file's name has none."""

@@ -3,13 +3,14 @@
 import re
 from dataclasses import dataclass
 
-from ropewalk.api import utc_seconds
+from ropewalk.api import bare_name, utc_seconds
 
 _PERIOD = re.compile(
     r"A(\d{4})(\d\d)(\d\d)\.(\d\d)(\d\d)(?:([-+])(\d\d)(\d\d))?-(?:\d{8}\.)?\d{4}(?:[-+]\d{4})?(?=[_.])"
 )
-_PART = re.compile(r"_Mp\d+(?!.*_Mp\d).*|_(gpehfile(.\d+)?|GPEH)\.lnk|\.bin|\.gz", re.IGNORECASE)
+_PART = re.compile(r"_Mp\d+(?!.*_Mp\d).*|_(gpehfile(.\d+)?|GPEH)\.lnk|\.bin|\.gz|\.bz2|\.xz|\.zst", re.IGNORECASE)
 """What differs between the names of one period's files."""
+_ARCHIVE = re.compile(r"(^|/)[^/]*\.(zip|tar|tgz|tbz2?|txz|tzst)(\.(gz|bz2|xz|zst))?(?=/|$)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,15 @@ class FileName:
         number = re.search(r".*_Mp(\d+)", name, re.IGNORECASE)
         # On the node, each module keeps its subfile in a folder of its own, such as p001400.
         folder = re.sub(r"(^|/)p\d{6}(/.*)?$", "", folder)
+        # A main file and its subfiles may come in different archives. With no node in their names, an archive may be
+        # all that tells two RNCs apart, so it is left out only if it is named after one part of a period.
+        folder = _ARCHIVE.sub(lambda each: "" if node or "_mp" in each[0].lower() else each[0], folder)
+        folder = folder if path.startswith("/") else folder.removeprefix("/")
         owner = node[1] if node else folder
         return cls(
             period=f"{owner} {found[0] if found else ''}".strip(),
             file_set=f"{folder}/{_PART.sub('', name) if found else ''}".removeprefix("/"),
-            part=f"Mp{int(number[1])}" if number else path.removesuffix(".gz"),
+            part=f"Mp{int(number[1])}" if number else bare_name(path),
             is_main=not int(number[1]) if number else not re.search(r"_GPEH\.lnk", name),
             local_start=utc_seconds(*map(int, [*found.groups()[:5], 0])) if found else None,
             utc_offset=int(found[6] + "1") * (3600 * int(found[7]) + 60 * int(found[8]))

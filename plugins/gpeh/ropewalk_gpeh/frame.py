@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ropewalk.api import Corrupt, Ints, Origin, Piece, Records, StoredFormat, arrays
+from ropewalk.api import Corrupt, Ints, Origin, Piece, Records, StoredFormat, arrays, bare_name, offsets_at
 from ropewalk_gpeh import layout
 from ropewalk_gpeh.filenames import FileName
 from ropewalk_gpeh.options import GpehOptions
@@ -101,14 +101,14 @@ class GpehFramer(rop.RopFramer):
             self._context = _FORMAT.upgraded(remembered, "the checkpoint of a main file") or self._guessed(sizes)
         if type == rop.RECORDING and record[3:4] in (b"\0", b"\1"):
             # A UETR or a CTR is whole in itself, and no part of that period's GPEH.
-            self._period = self.origin.name.removesuffix(".gz")
+            self._period = bare_name(self.origin.name)
             self._imsis |= {rop.text(record[4:]) if record[3] == 0 else ""}
             self._context = self._context | {"imsi": next(iter(self._imsis)) or None if len(self._imsis) == 1 else None}
 
     def _start_by_name(self) -> int | None:
         name = self._name
         offset = self._options.utc_offset if name.utc_offset is None else name.utc_offset
-        return None if name.local_start is None else name.local_start - offset
+        return None if name.local_start is None else name.local_start - offsets_at(offset, name.local_start)[0]
 
     def _from_header(self, record: bytes) -> dict[str, Any]:
         fields, start, named = header_fields(record), rop.date_at(record, 8), self._start_by_name()

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from ropewalk.api import Duration, Location, UtcOffset
+from ropewalk.api import Duration, Location, TimeZone
 from ropewalk_l3 import L3Options
 
 
@@ -13,8 +13,8 @@ class GpehOptions(L3Options):
     """How long a subfile waits for its main file. Then its name and the following options stand in for that."""
     node: str | None = None
     """The RNC's name, where the file's name has none."""
-    utc_offset: UtcOffset = 0
-    """The RNC's, such as +02:00, where the file's name has none."""
+    utc_offset: TimeZone = 0
+    """The RNC's, such as +02:00 or Europe/Paris, where the file's name has none."""
     format_version: Literal["7-1", "7-2"] | None = None
     """Default: told from the subfile's messages."""
     revision: str | None = None

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ropewalk.api import FileSource, Outcome, RopewalkError, Signature, to_bytes, to_text
-from ropewalk_inbox.folder import listing, move, signature_of
+from ropewalk_inbox.folder import listing, move, place_for, signature_of, write_note
 from ropewalk_inbox.options import InboxOptions
+from ropewalk_inbox.writers import is_open
 
 _REASON = ".reason.txt"
 
@@ -29,21 +30,38 @@ class InboxSource(FileSource):
     def _path(self, name: str) -> Path:
         return self.options.path / os.fsdecode(to_bytes(name))
 
-    def listing(self) -> Mapping[str, Signature]:
-        self._bring_back_what_has_grown()
-        found, unreadable = listing(self.options)
-        for folder in unreadable:
-            self.context.log.warning("%s may not be read", folder)
-        return {to_text(os.fsencode(path.relative_to(self.options.path))): each for path, each in found.items()}
+    def _name(self, path: Path) -> str:
+        top = self.options.path
+        return to_text(os.fsencode(path.relative_to(top) if path.is_relative_to(top) else path))
 
-    def _bring_back_what_has_grown(self) -> None:
-        """An upload that only stalled goes on writing to its file after that was moved."""
-        failed = self.options.failed_folder
-        for note in failed.rglob(f"*{_REASON}"):
-            path = note.with_name(note.name.removesuffix(_REASON))
-            if path.is_file() and path.stat().st_mtime_ns != note.stat().st_mtime_ns:
-                note.unlink()
-                move(path, self.options.path / path.relative_to(failed))
+    def listing(self) -> Mapping[str, Signature]:
+        stuck = self._bring_back_what_has_grown()
+        found, passed_over = listing(self.options)
+        self.passed_over = {self._name(path): reason for path, reason in (stuck | passed_over).items()}
+        return {self._name(path): signature for path, signature in found.items()}
+
+    def _bring_back_what_has_grown(self) -> dict[Path, str]:
+        """An upload that only stalled goes on writing to its file after that was moved. Returns what went wrong."""
+        failed, stuck = self.options.failed_folder, {}
+        notes = (Path(folder, name) for folder, _, names in os.walk(failed) for name in names if name.endswith(_REASON))
+        for note in notes:
+            path = note.parent / note.name.removesuffix(_REASON)
+            try:
+                if path.is_file() and path.stat().st_mtime_ns != note.stat().st_mtime_ns:
+                    move(path, place_for(path, self.options.path / path.relative_to(failed)))
+                    note.unlink()
+            except FileNotFoundError:
+                pass
+            except OSError as error:
+                stuck[path] = f"it cannot be moved back: {error.strerror}"
+        return stuck
+
+    def is_open(self, name: str) -> bool | None:
+        return is_open(self._path(name))
+
+    def grace(self, outcome: Outcome) -> float:
+        """A file in `failed` needs none, since it comes back if it changes."""
+        return 0 if outcome.status == "failed" or self.options.after == "keep" else self.options.give_up
 
     def open(self, name: str, signature: Signature) -> BinaryIO | None:
         descriptor = os.open(self._path(name), os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
@@ -58,12 +76,12 @@ class InboxSource(FileSource):
         if signature_of(path.stat()) != signature:
             return False
         if outcome.status == "failed":
-            moved = move(path, options.failed_folder / relative)
-            note = moved.with_name(moved.name + _REASON)
-            note.write_text(f"{outcome.reason}\n")
-            os.utime(note, ns=(signature[1], signature[1]))
+            # The note comes first, so that a power cut leaves no file there without one.
+            target = place_for(path, options.failed_folder / relative)
+            write_note(target.with_name(target.name + _REASON), f"{outcome.reason}\n", signature[1])
+            move(path, target)
         elif options.after == "move":
-            move(path, options.done_folder / relative)
+            move(path, place_for(path, options.done_folder / relative))
         elif options.after == "delete":
             path.unlink()
         return outcome.status == "failed" or options.after != "keep"

@@ -39,6 +39,7 @@ class IpdrFramer(Framer):
             yield from inner.split(final)
         finally:
             self.buffer, self.offset = inner.buffer, inner.offset
+            self.effort, inner.effort = self.effort + inner.effort, 0
 
     def closing(self) -> Iterator[Piece]:
         if self._inner:

@@ -117,6 +117,7 @@ class StreamFramer(Framer):
                 break
             if at + size > len(buffer):
                 break
+            self.effort += 1 if id == Id.KEEP_ALIVE else 4
             if id == Id.DATA and size >= _DATA_START[self.dialect].size:
                 at = self._gather(at, runs)
                 continue

@@ -243,6 +243,7 @@ class XdrFramer(Framer):
                 self._count += 1
             elif kind == DESCRIPTOR:
                 self._templates[content.id] = content
+                self.effort += 8
             else:
                 end_values = content
             start = end

@@ -158,6 +158,7 @@ class XmlFramer(Framer):
 
     def _opened(self, tag: str, attributes: dict[str, str]) -> None:
         name = tag.rpartition(":")[2]
+        self.effort += 0.25
         if not self._open:
             self._opened_outside_records(name, {local_name(key): value for key, value in attributes.items()})
             return

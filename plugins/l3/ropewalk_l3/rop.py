@@ -3,7 +3,7 @@
 import re
 import struct
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 import pyarrow as pa
@@ -164,9 +164,20 @@ def times(records: Records, columns: dict[str, pa.Array], out: Output) -> Ints:
         out.count("impossible_times", impossible)
         out.warn("some records have a time of day that does not exist; its parts are added up as they stand")
     time_of_day = day_time(*parts)
-    shift = records.numbers(lambda chunk: 1000 * chunk.piece.context.get("utc_offset", 0))
-    dated: Ints = nearest_day(time_of_day - shift, records.numbers(lambda chunk: 1000 * chunk.piece.context["start"]))
-    return dated
+    start = records.numbers(lambda chunk: 1000 * chunk.piece.context["start"])
+    return _in_utc(records, lambda shift: nearest_day(time_of_day - shift, start))
+
+
+def _in_utc(records: Records, at_offset: Callable[[Ints], Ints]) -> Ints:
+    """Where the clocks change near a period, a record gets the offset that puts it nearer to that period."""
+    usual = at_offset(records.numbers(lambda chunk: 1000 * chunk.piece.context.get("utc_offset", 0)))
+    if not any("other_offset" in chunk.piece.context for chunk in records.chunks):
+        return usual
+    other = at_offset(
+        records.numbers(lambda chunk: 1000 * (own := chunk.piece.context).get("other_offset", own.get("utc_offset", 0)))
+    )
+    middle = records.numbers(lambda chunk: 1000 * chunk.piece.context["start"] + 500 * PERIOD)
+    return np.where(abs(other - middle) < abs(usual - middle), other, usual)
 
 
 def decode_plain(layout: Layout, table: Table, records: Records, out: Output) -> None:
@@ -181,8 +192,7 @@ def decode_footers(table: Table, records: Records, out: Output) -> None:
     dates = np.array([date_at(data, 3) or 0 for data in records])
     out.reject(records[dates == 0], "the footer's date does not exist", replayable=False)
     records, dates = records[dates > 0], dates[dates > 0]
-    shift = records.numbers(lambda chunk: chunk.piece.context.get("utc_offset", 0))
-    out.rows(table, records, common_columns(records) | {"time": 1000 * (dates - shift)})
+    out.rows(table, records, common_columns(records) | {"time": _in_utc(records, lambda shift: 1000 * dates - shift)})
 
 
 def decode_unknown(table: Table, type: int, records: Records, out: Output) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ropewalk.api import Corrupt, Ints, Origin, Piece, StoredFormat, to_text
+from ropewalk.api import Corrupt, Ints, Origin, Piece, StoredFormat, offsets_at, to_text
 from ropewalk_l3 import rop
 from ropewalk_ue_trace import layout
 from ropewalk_ue_trace.options import UeTraceOptions
@@ -125,8 +125,11 @@ class TraceFramer(rop.RopFramer):
         if start is None or len(record) < 415:
             raise Corrupt(f"the header at offset {self.offset} is too short, or its date does not exist")
         fields = header_fields(record)
-        offset = self._offset(fields) if self._options.times == "local" else 0
-        return {
+        offset = self._offset(fields, start) if self._options.times == "local" else 0
+        zone = self._options.utc_offset if self._options.times == "local" else None
+        near = (each for at in (start - rop.PERIOD, start + 2 * rop.PERIOD) for each in offsets_at(zone or offset, at))
+        others = [each for each in near if each != offset]
+        return ({"other_offset": others[0]} if others else {}) | {
             "start": start - offset,
             "length": period_length(self.origin.name),
             "utc_offset": offset,
@@ -136,12 +139,15 @@ class TraceFramer(rop.RopFramer):
             "protocols": {},
         }
 
-    def _offset(self, fields: dict[str, Any]) -> int:
+    def _offset(self, fields: dict[str, Any], start: int) -> int:
         zone, flag = (fields["time_zone"] or "").upper(), (fields["daylight_saving"] or "").lower()
+        daylight = flag in ("active", "on", "yes", "true", "1")
         if self._options.utc_offset is not None:
-            return self._options.utc_offset
+            # In the hour that comes twice, the header tells which one this is.
+            offsets = offsets_at(self._options.utc_offset, start)
+            return max(offsets) if daylight or zone in _SUMMER_ZONES else min(offsets)
         if zone in _ZONES:
-            return 3600 * (_ZONES[zone] + (flag in ("active", "on", "yes", "true", "1")))
+            return 3600 * (_ZONES[zone] + daylight)
         if zone in _SUMMER_ZONES:
             return 3600 * _SUMMER_ZONES[zone]
         raise Corrupt(f"its times are local, and its zone {zone!r} is not known; set utc_offset")

@@ -2,12 +2,12 @@
 
 from typing import Literal
 
-from ropewalk.api import UtcOffset
+from ropewalk.api import TimeZone
 from ropewalk_l3 import L3Options
 
 
 class UeTraceOptions(L3Options):
     times: Literal["utc", "local"] = "utc"
     """What the times in the files are in. Local ones are taken in the zone that the header names."""
-    utc_offset: UtcOffset | None = None
-    """The offset of local times, such as +02:00, if the header's zone is not to count."""
+    utc_offset: TimeZone | None = None
+    """The offset of local times, such as +02:00 or Europe/Paris, if the header's zone is not to count."""

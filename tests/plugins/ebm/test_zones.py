@@ -103,3 +103,11 @@ def test_the_simulator_sends_the_header_of_its_definition(tmp_path):
     assert first_record(MME) == mme_header(JULY, b"UTC")
     with pytest.raises(RopewalkError, match="NODE_ID holds 3 bytes"):
         first_record(definition(**mme_header_xml(node_length_bits=2)))
+
+
+@pytest.mark.parametrize(("month", "day", "hour", "doubt"), [(1, 9, 1, False), (7, 9, 0, False), (10, 25, 0, True)])
+def test_utc_offset_names_a_zone(decode, caplog, month, day, hour, doubt):
+    log = file_header((2026, month, day, 2, 30, 0)), event(at=(2, 30, 5, 0))
+    tables = decode(definition(), *log, event_time="local", utc_offset="Europe/Oslo")
+    assert times(tables) == [f"2026-{month:02}-{day:02}T0{hour}:30:05.000Z"]
+    assert ("the clocks change" in caplog.text) == doubt

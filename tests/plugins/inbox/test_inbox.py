@@ -1,10 +1,13 @@
 import gzip
+import lzma
 import os
 import time
 
 import pytest
 
 from helpers.commands import ropewalk
+from helpers.dxt_wire import type_1
+from helpers.packing import zipped
 from helpers.words import framed, stored
 from ropewalk.testing import wait_until
 from ropewalk_ebm.simulate import MADE_UP
@@ -71,7 +74,9 @@ def test_temporary_names_links_growing_files_and_unfinished_gzip_wait(inbox, tmp
             time.sleep(0.1)
     wait_until(lambda: box.rows("files"))
     assert (stored(box), box.count("files")) == (["slow", "slower"], 1)
-    box.wait_for(lambda status: status["sources"]["in"]["state"] == "2 waiting")
+    box.wait_for(
+        lambda status: status["sources"]["in"]["state"] == "2 waiting; passed over: link (links are not followed)"
+    )
     (box.inbox / "b.gz").write_bytes(packed)
     (box.inbox / "a.TMP").rename(box.inbox / "a")
     wait_until(lambda: box.count("files") == 3)
@@ -84,7 +89,7 @@ def test_the_complete_copy_of_a_cut_file_adds_only_the_rest(inbox, pack, size):
     box, whole = inbox(give_up=0), framed(*MANY)
     cut = drop(box, "cut", whole[:size] if pack is bytes else pack(whole[:size])[:-3])
     assert (cut["status"], stored(box)) == ("failed", MANY[: cut["records"]])
-    assert wait_until((box.inbox / "failed/cut.reason.txt").exists)
+    assert wait_until((box.inbox / "failed/cut").exists)
     assert cut["reason"] in (box.inbox / "failed/cut.reason.txt").read_text()
     assert brief(drop(box, "whole", pack(whole))) == ("completed", 2000 - cut["records"], "cut")
     assert stored(box) == MANY
@@ -177,9 +182,9 @@ def test_a_wrong_format_is_named(appliance):
 
 def test_an_upload_that_stalls_for_longer_than_settle_is_finished_later(inbox):
     box, whole = inbox(after="delete"), framed(*MANY)
-    with (box.inbox / "slow").open("wb", buffering=0) as file:
-        file.write(whole[:9001])
-        wait_until((box.inbox / "failed/slow.reason.txt").exists)
+    (box.inbox / "slow").write_bytes(whole[:9001])
+    wait_until((box.inbox / "failed/slow").exists)
+    with (box.inbox / "failed/slow").open("ab") as file:
         file.write(whole[9001:])
     wait_until(lambda: stored(box) == MANY and not list(box.inbox.glob("**/slow*")))
 
@@ -189,3 +194,48 @@ def test_gzip_that_fails_its_check_adds_nothing_that_its_good_copy_would_double(
     assert brief(drop(box, "a.gz", packed.replace(b"word 77", b"ward 77")))[:2] == ("failed", 0)
     drop(box, "a.gz", packed)
     assert stored(box) == MANY
+
+
+@pytest.mark.parametrize("pause", [len(framed(*MANY[:700])), 9001], ids=["between records", "within one"])
+def test_an_open_file_stays_until_it_is_closed(inbox, pause):
+    box, whole = inbox(after="delete"), framed(*MANY)
+    with (box.inbox / "slow").open("wb", buffering=0) as file:
+        file.write(whole[:pause])
+        for name in ("x", "y"):
+            (box.inbox / name).write_bytes(framed(name))
+            wait_until(lambda name=name: not (box.inbox / name).exists())
+        file.write(whole[pause:])
+    wait_until(lambda: len(stored(box)) >= 2002 and not (box.inbox / "slow").exists())
+    assert (sorted(stored(box)), box.rows("rejects")) == (sorted([*MANY, "x", "y"]), [])
+
+
+def test_zeros_that_were_never_filled_are_no_tickets(inbox):
+    box, tickets = inbox("dxt-tickets", version=1, mode=0, give_up=0), [type_1(packets=n) for n in range(1, 9)]
+    whole = b"".join(tickets)
+    row = drop(box, "copy", whole[: 3 * len(tickets[0]) + 9].ljust(len(whole), b"\0"))
+    assert (brief(row), "never to have been filled" in row["reason"]) == (("failed", 3, None), True)
+    wait_until((box.inbox / "failed/copy").exists)
+    assert brief(drop(box, "copy", whole)) == ("completed", 5, "copy")
+
+
+def test_a_kept_file_is_remembered_for_as_long_as_it_is_there(inbox):
+    box = inbox(remember="1ms")
+    drop(box, "log", framed("a", "b"))
+    box.stop()
+    box.start()
+    assert brief(drop(box, "log", framed("a", "b"))) == ("duplicate", 0, "log")
+    assert brief(drop(box, "log", framed("a", "b", "c"))) == ("completed", 1, "log")
+
+
+def test_an_archive_gives_each_file_once_also_when_a_mirror_brings_it_back(inbox):
+    box = inbox()
+    archive = zipped({"a.xz": lzma.compress(framed("a")), "cut": framed("b", "cc")[:-1], ".hidden": b"?"})
+    drop(box, "day.zip", archive)
+    wait_until(lambda: box.count("files") == 3 and not (box.inbox / "day.zip").exists())
+    (box.inbox / ".coming").write_bytes(archive)
+    (box.inbox / ".coming").rename(box.inbox / "day.zip")
+    wait_until(lambda: not (box.inbox / "day.zip").exists())
+    box.settle()
+    rows = [(row["name"], row["status"]) for row in box.rows("files")]
+    assert rows == [("day.zip/a.xz", "stored"), ("day.zip/cut", "failed"), ("day.zip", "failed")]
+    assert (stored(box), box.count("rejects"), len(list(box.inbox.glob("failed/*")))) == (["a", "b"], 1, 2)

@@ -159,3 +159,11 @@ def test_a_leap_second_stays_in_its_minute(second, warned, caplog):
     tables = decode_bytes("ue-trace", trace_header() + trace_message(at=(23, 59, second, 5)) + footer())
     assert tables["ue_trace_message"][0]["time"] == "2026-03-14T23:59:59.999Z"
     assert ("does not exist" in caplog.text) == warned
+
+
+@pytest.mark.parametrize(("flag", "hour"), [(b"active", "00"), (b"inactive", "01")])
+def test_the_header_tells_which_of_a_named_zones_repeated_hours_it_is(flag, hour):
+    header = trace_header(b"CET " + flag.ljust(9), (2026, 10, 25, 2, 15, 0))
+    data = header + OPENING + trace_message(at=(2, 16, 0, 0)) + footer()
+    tables = decode_bytes("ue-trace", data, times="local", utc_offset="europe/paris")
+    assert tables["ue_trace_message"][0]["time"][:16] == f"2026-10-25T{hour}:16"

@@ -3,11 +3,11 @@
 import hashlib
 import zlib
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import asdict, dataclass, field
+from typing import Any, Self
 
 from ropewalk.formats.framing import Memory
-from ropewalk.formats.unpacking import Damaged
+from ropewalk.formats.unpacking import Damaged, bare_name
 from ropewalk.ground.errors import Corrupt
 from ropewalk.ground.versions import StoredFormat
 
@@ -17,6 +17,7 @@ _TIERS = (HEAD, 512, 64, 0)
 """What was taken of a file is filed under a hash of its first so many bytes: the most that it reaches."""
 _PER_KEY = 64
 _MARKS_IN_HEAD = 20
+_HOLE = bytes(4096)
 _FORMAT = StoredFormat()
 """Of each entry that is remembered."""
 
@@ -26,6 +27,8 @@ class Survey:
     """What one reading of a file shows."""
 
     size: int = 0
+    """Of the part that is fit to be read."""
+    whole_size: int = 0
     sha256: str = ""
     fault: Corrupt | None = None
     known: int = 0
@@ -33,6 +36,40 @@ class Survey:
     known_from: str | None = None
     marks: list[int] = field(default_factory=list)
     """Checksums of ever longer beginnings, each a quarter longer than the last."""
+    has_hole: bool = False
+    """It has a disk block's worth of zeros in a row."""
+
+
+@dataclass
+class Taken:
+    """What was taken of the file that has a certain name."""
+
+    sha256: str
+    reason: str | None = None
+    """Why it failed."""
+    size: int = 0
+    digest: bytes = b""
+    """The records in its first `size` bytes, which have this SHA-256, are stored."""
+    before_zeros: tuple[int, bytes] | None = None
+    """The same up to the last record before its closing zeros, in case those are filled in after all."""
+    members: list[str] = field(default_factory=list)
+    """Of an archive, the SHA-256 of each sound file in it."""
+
+    @classmethod
+    def restored(cls, stored: Any) -> Self | None:
+        return cls(**_FORMAT.upgraded(stored, "the checkpoint of a file")) if stored else None
+
+    def stored(self) -> dict[str, Any]:
+        return _FORMAT.stamped(asdict(self))
+
+    def note_progress(self, size: int, digest: bytes) -> None:
+        if size > self.size:
+            self.size, self.digest = size, digest
+
+    def beginnings(self, name: str) -> list[dict[str, Any]]:
+        """In the form of `Contents.relatives`."""
+        marks = [(self.size, self.digest), self.before_zeros or (0, b"")]
+        return [{"name": name, "taken": size, "digest": digest} for size, digest in marks if size]
 
 
 class Contents:
@@ -73,10 +110,16 @@ class Contents:
             entry = {"id": id, "name": name, "taken": taken, "digest": digest, "marks": survey.marks}
             self._memory.put(key, [*map(_FORMAT.stamped, [*others[1 - _PER_KEY :], entry])], keep=self._keep)
 
-    def whole(self, survey: Survey) -> str | None:
+    def whole(self, sha256: str) -> str | None:
         """The name under which this very content was stored."""
-        entry = self._entry(f"content {survey.sha256}")
+        entry = self._entry(f"content {sha256}")
         return str(entry["name"]) if entry else None
+
+    def note_presence(self, taken: Taken, name: str, *, present: bool) -> None:
+        """Content is remembered for as long as its file is there, and for `keep` after that."""
+        for sha256 in taken.members + [taken.sha256] * (not taken.reason):
+            entry = _FORMAT.stamped({"name": self.whole(sha256) or name})
+            self._memory.put(f"content {sha256}", entry, keep=None if present else self._keep)
 
     def note_whole(self, survey: Survey, name: str) -> None:
         self._memory.put(f"content {survey.sha256}", _FORMAT.stamped({"name": name}), keep=self._keep)
@@ -85,7 +128,7 @@ class Contents:
 
 
 def _name_key(name: str) -> str:
-    return f"name {name.rpartition('/')[2].removesuffix('.gz')}"
+    return f"name {bare_name(name.rpartition('/')[2])}"
 
 
 def surveyed(blocks: Iterable[bytes], relatives: list[dict[str, Any]]) -> Survey:
@@ -94,7 +137,7 @@ def surveyed(blocks: Iterable[bytes], relatives: list[dict[str, Any]]) -> Survey
     waiting = sorted(relatives, key=lambda each: each["taken"], reverse=True)
     try:
         for block in blocks:
-            view = memoryview(block)
+            view, survey.has_hole = memoryview(block), survey.has_hole or _HOLE in block
             while view:
                 stop = min(next_mark, waiting[-1]["taken"]) if waiting else next_mark
                 part, view = view[: stop - survey.size], view[stop - survey.size :]
@@ -111,5 +154,5 @@ def surveyed(blocks: Iterable[bytes], relatives: list[dict[str, Any]]) -> Survey
         if isinstance(fault, Damaged):
             # What inflates before the damage shows may be wrong already, and a good copy would then add it again.
             survey.size, survey.known = fault.sound, min(survey.known, fault.sound)
-    survey.sha256 = hasher.hexdigest()
+    survey.sha256, survey.whole_size = hasher.hexdigest(), survey.size
     return survey

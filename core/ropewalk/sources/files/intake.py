@@ -1,122 +1,115 @@
 """Takes whole files into the journal, each record once. Every source of files stands on it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from fnmatch import fnmatchcase
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
-from typing import BinaryIO, Literal
+from typing import BinaryIO
 
 import gevent
-import pyarrow as pa
 
+from ropewalk.formats.archives import archive_of
 from ropewalk.formats.base import Format
-from ropewalk.formats.framing import MAX_FRAME, Memory, Origin
-from ropewalk.formats.unpacking import MAX_RATIO, Unfinished
-from ropewalk.ground.options import Count, Duration, Many, Options, Period, Size
+from ropewalk.formats.pacing import Pacer
+from ropewalk.formats.unpacking import Expansion, Input, compression_of, content_of
 from ropewalk.ground.threads import in_thread
-from ropewalk.model.chunks import Piece
-from ropewalk.model.tables import CODED, Table, column
 from ropewalk.sources.base import SourceContext
-from ropewalk.sources.files.contents import Contents, Survey, surveyed
-from ropewalk.sources.files.reading import Content, Reading
-
-FILES = Table(
-    "files",
-    [
-        column("name", pa.string(), "Its path below the source's folder"),
-        column("format", CODED, "What it was read as"),
-        column("status", CODED, "stored, duplicate, completed (the rest of an earlier one) or failed"),
-        column("records", pa.int64(), "The records that it added"),
-        column("size", pa.int64(), "Of its content, decompressed", unit="bytes"),
-        column("sha256", pa.string(), "Of that content"),
-        column("same_as", pa.string(), "The earlier file that it repeats or completes"),
-        column("reason", pa.string(), "Why it failed"),
-    ],
-    "Every file that a source took",
-)
+from ropewalk.sources.files.archived import take_archive
+from ropewalk.sources.files.contents import Survey, Taken, surveyed
+from ropewalk.sources.files.options import IntakeOptions
+from ropewalk.sources.files.reading import Content
+from ropewalk.sources.files.taking import Arrival, Outcome, Result, Taker
+from ropewalk.sources.files.unfilled import FEW_ZEROS, TAR_ZEROS, Unfilled, zeros_at_end
 
 
-class IntakeOptions(Options):
-    format: str
-    """The files' format. Its options are keys of this source too."""
-    include: Many[str] = ("*",)
-    """Patterns for the names to take."""
-    exclude: Many[str] = (".*", "*.tmp", "*.temp", "*.part", "*.partial", "*.filepart", "*.crdownload", "*~")
-    """Patterns for temporary names, of files and of folders. Letter case does not count."""
-    give_up: Duration = 600
-    """An empty file or an unfinished gzip stream that has not changed for this long is taken as it is."""
-    remember: Period = 30 * 86400
-    """How long a file's content is remembered, to know it when it comes again."""
-    max_gzip_ratio: Count = MAX_RATIO
-    """Beyond its first 64 MiB, a gzip stream may expand this many times."""
-    max_frame: Size = MAX_FRAME
-    """The largest record."""
+class _File:
+    """An open file, up to the size that it had at first. All of it blocks."""
 
-    def is_temporary(self, name: str) -> bool:
-        return any(fnmatchcase(name.lower(), pattern.lower()) for pattern in self.exclude)
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self.size = file.seek(0, 2)
+        self.zeros = zeros_at_end(self._read_at, self.size)
+        start = Input(iter([self._read_at(0, 512)]))
+        self.packing = compression_of(start) or archive_of(start)
 
-    def wants(self, name: str) -> bool:
-        return not self.is_temporary(name) and any(fnmatchcase(name.lower(), each.lower()) for each in self.include)
+    def _read_at(self, offset: int, size: int) -> bytes:
+        self._file.seek(offset)
+        return self._file.read(size)
 
-
-@dataclass(frozen=True)
-class Outcome:
-    status: Literal["stored", "duplicate", "completed", "failed", "waiting"]
-    reason: str | None = None
-    retry_after: float = 0
-    """For `waiting`: unless the file changes, there is no point in trying again for this many seconds."""
+    def blocks(self, expansion: Expansion) -> Iterator[bytes]:
+        self._file.seek(0)
+        return content_of(lambda size: self._file.read(min(size, self.size - self._file.tell())), expansion)
 
 
 class Intake:
     def __init__(self, context: SourceContext, options: IntakeOptions) -> None:
         self._context = context
         self._options = options
-        self._contents = Contents(context.memory, options.remember)
+        self._taker = Taker(context, options)
+        self.contents = self._taker.contents
 
     @property
     def format(self) -> Format:
-        (format,) = self._context.formats.values()
-        return format
+        return self._taker.format
 
     def take(self, name: str, file: BinaryIO, unchanged_for: float, done: Callable[[Outcome], None]) -> Outcome:
         """Returns when all that the file adds is durable, or says that it must wait. Raises `OSError`.
 
         What `done` puts in the source's memory is committed together with the file's row in the ledger.
         """
-        context, options = self._context, self._options
-        origin = Origin(name, False, context.clock, context.memory, context.stats, options.max_frame)
-        content = Content(file, context, options.max_gzip_ratio)
-        head = in_thread(content.head)
-        if unchanged_for < self.format.patience(origin, head):
-            return Outcome("waiting", "another file gives its context")
-        relatives = self._contents.relatives(head)
-        survey: Survey = in_thread(surveyed, content.blocks(), relatives)
-        if (
-            isinstance(survey.fault, Unfinished) or not (survey.size or survey.fault)
-        ) and unchanged_for < options.give_up:
-            return Outcome("waiting", str(survey.fault or "it is empty"), options.give_up - unchanged_for)
+        return self.take_arrival(Arrival(name, unchanged_for), file, lambda outcome, _: done(outcome))
 
-        reading = Reading(self.format, origin, content, survey)
-        same_as = None if survey.fault else self._contents.whole(survey)
-        longer = None if same_as else self._contents.longer_copy(name, head, survey)
-        if longer and Reading(self.format, replace(origin, memory=Memory()), content, survey).is_damaged():
-            pieces, outcome, same_as = [], Outcome("failed", f"it is a cut copy of {longer}, which is stored"), longer
-        elif same_as:
-            # The format may have something to say of each name, even though the records are not new.
-            pieces, outcome = reading.closing_notes() if same_as != name else [], Outcome("duplicate")
-        else:
-            pieces = reading.store(context, partial(self._contents.note_progress, head, survey, name))
-            resumed = any(each["id"] == survey.sha256[:16] for each in relatives)
-            same_as = None if resumed else survey.known_from
-            outcome = Outcome("failed" if reading.fault else "completed" if same_as else "stored", reading.fault)
-            if not reading.fault:
-                self._contents.note_whole(survey, name)
-        row = {"name": name, "format": self.format.name, "size": survey.size, "sha256": survey.sha256}
-        row |= {"status": outcome.status, "reason": outcome.reason, "records": reading.records, "same_as": same_as}
-        context.stats.count(f"files_{outcome.status}")
-        done(outcome)
-        durable = context.append(self.format.name, origin, [*pieces, Piece.note(FILES, **row)])
-        gevent.wait([durable, context.stopping], count=1)
-        if not durable.is_set():
-            raise InterruptedError("the source stops")
-        return outcome
+    def take_arrival(self, arrival: Arrival, file: BinaryIO, done: Callable[[Outcome, Taken], None]) -> Outcome:
+        """Like `take`, for a caller that knows more of the file, and remembers what was taken of it."""
+        result = self._take(arrival, in_thread(_File, file))
+        if result.taken:
+            done(result.outcome, result.taken)
+            durable = self._taker.append(arrival.name, result)
+            gevent.wait([durable, self._context.stopping], count=1)
+            if not durable.is_set():
+                raise InterruptedError("the source stops")
+        return result.outcome
+
+    def recognise(self, file: BinaryIO) -> Taken:
+        """For a file whose records are all stored."""
+        survey: Survey = in_thread(surveyed, self._content(in_thread(_File, file)).blocks(), [])
+        return Taken(survey.sha256, size=survey.size, digest=bytes.fromhex(survey.sha256))
+
+    def _content(self, file: _File) -> Content:
+        latest = Expansion(self._options.max_gzip_ratio)
+
+        def blocks() -> Iterator[bytes]:
+            latest.packed = 0
+            latest.unpacked.clear()
+            return file.blocks(latest)
+
+        return Content(blocks, self._context, partial(Pacer, latest), None if file.packing else file.zeros)
+
+    def _take(self, arrival: Arrival, file: _File) -> Result:
+        taker, content = self._taker, self._content(file)
+        if file.packing and file.zeros >= FEW_ZEROS:
+            # Zeros pass for the end of a tar archive, and decompress to bytes that nobody wrote.
+            is_tar = file.packing == "tar"
+            unfilled = file.zeros > TAR_ZEROS if is_tar else bool(in_thread(surveyed, content.blocks(), []).fault)
+            if (unfilled or (is_tar and arrival.is_open)) and taker.may_wait(arrival):
+                return taker.wait(arrival, str(Unfilled(file.zeros)))
+            if unfilled and not is_tar:
+                file.size -= file.zeros
+        if not archive_of(Input(iter([in_thread(content.head)]))):
+            return taker.take(arrival, content)
+
+        survey: Survey = in_thread(surveyed, content.blocks(), [])
+        earlier = arrival.earlier if arrival.earlier and arrival.earlier.sha256 == survey.sha256 else None
+        same_as = self.contents.whole(survey.sha256) or (arrival.name if earlier and not earlier.reason else None)
+        if same_as and not survey.fault:
+            taken = replace(earlier, reason=None) if earlier else Taken(survey.sha256)
+            return Result(Outcome("duplicate"), taken, size=survey.size, same_as=same_as)
+        result = take_archive(
+            taker,
+            arrival,
+            lambda expansion: replace(content, read=partial(file.blocks, expansion)).blocks(),
+            survey.sha256,
+            may_be_unfilled=file.packing == "tar" and file.zeros > 1536,
+        )
+        if result.taken and not result.taken.reason:
+            self.contents.note_whole(survey, arrival.name)
+        return replace(result, size=survey.size)

@@ -4,17 +4,18 @@ import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import BinaryIO
 
 from ropewalk.formats.base import Format
 from ropewalk.formats.framing import Origin
-from ropewalk.formats.unpacking import blocks
+from ropewalk.formats.pacing import Pacer
+from ropewalk.formats.unpacking import TooLarge
 from ropewalk.ground.errors import Corrupt
 from ropewalk.ground.stats import Stats
 from ropewalk.ground.threads import in_thread
 from ropewalk.model.chunks import Piece
 from ropewalk.sources.base import SourceContext
 from ropewalk.sources.files.contents import HEAD, Survey
+from ropewalk.sources.files.unfilled import Unfilled
 
 Progress = Callable[[int, bytes], None]
 """Is told how many bytes are taken, and their SHA-256."""
@@ -24,13 +25,16 @@ Progress = Callable[[int, bytes], None]
 class Content:
     """A file's content, decompressed. Reading it blocks."""
 
-    file: BinaryIO
+    read: Callable[[], Iterator[bytes]]
+    """Starts from the beginning each time."""
     context: SourceContext
-    max_ratio: int
+    pacer: Callable[[], Pacer]
+    """For one pass through a framer."""
+    zeros: int | None = None
+    """How many it ends in. None if it was packed, so that they cannot be a part which is yet to be written."""
 
     def blocks(self) -> Iterator[bytes]:
-        self.file.seek(0)
-        for block in blocks(self.file.read, self.max_ratio):
+        for block in self.read():
             if self.context.stopping.is_set():
                 raise InterruptedError("the source stops")
             yield block
@@ -42,6 +46,19 @@ class Content:
                 if len(head := head + block) >= HEAD:
                     break
         return head[:HEAD]
+
+    def fetched(self, size: int) -> Iterator[bytes]:
+        """Its first so many bytes, for a greenlet: they are read in a thread."""
+        content = self.blocks()
+        while size:
+            try:
+                block: bytes = in_thread(lambda: next(content, b""))[:size]
+            except Corrupt:
+                block = b""
+            if not block:
+                raise OSError("it changed while it was read")
+            size -= len(block)
+            yield block
 
 
 class Reading:
@@ -55,24 +72,25 @@ class Reading:
         self._framed = survey.size
         self.fault: str | None = None
         self.records = 0
+        self._fault = survey.fault
+        self.before_zeros: tuple[int, bytes] | None = None
+
+    @property
+    def reached(self) -> tuple[int, bytes]:
+        """How many bytes are taken, and their SHA-256."""
+        return self._hashed, self._hasher.digest()
 
     def _blocks(self) -> Iterator[bytes]:
         """As far as the survey saw, whatever has been added since."""
-        content, left = self._content.blocks(), self._survey.size
-        while left and not self._framer.broken:
-            try:
-                block: bytes = in_thread(lambda: next(content, b""))[:left]
-            except Corrupt:
-                block = b""
-            if not block:
-                raise OSError("it changed while it was read")
-            left -= len(block)
-            yield block
+        try:
+            yield from self._content.pacer().paced(self._framer, self._content.fetched(self._survey.size))
+        except TooLarge as fault:
+            self._fault = fault
 
     def _last_pieces(self) -> list[Piece]:
-        fault = self._survey.fault
-        pieces = self._framer.finish(orderly=not fault)
-        pieces += [Piece(b"", offset=self._survey.size, reject=str(fault))] if fault else []
+        fault = self._fault
+        pieces = self._framer.finish(orderly=not fault or isinstance(fault, Unfilled))
+        pieces += [Piece(b"", offset=self._framer.offset, reject=str(fault))] if fault else []
         reasons = [self._framer.broken, *(piece.reject for piece in pieces if not piece.data)]
         self.fault = "; ".join(dict.fromkeys(filter(None, reasons))) or None
         return pieces
@@ -80,7 +98,7 @@ class Reading:
     def _skim(self) -> list[Piece]:
         for block in self._blocks():
             self._quietly(block)
-        self._quietly(b"", final=True)
+        self._quietly(b"", final=not self._fault)
         return self._last_pieces()
 
     def _quietly(self, block: bytes, *, final: bool = False) -> None:
@@ -89,9 +107,10 @@ class Reading:
         self._framer.feed(block, final=final)
         self._origin.stats = stats
 
-    def is_damaged(self) -> bool:
+    def trial(self) -> str | None:
+        """What is wrong with the file, if anything."""
         self._skim()
-        return bool(self.fault)
+        return self.fault
 
     def closing_notes(self) -> list[Piece]:
         return [piece for piece in self._skim() if piece.is_note]
@@ -115,12 +134,24 @@ class Reading:
         self._hasher.update(self._unhashed[: offset - self._hashed])
         self._hashed, self._unhashed = offset, self._unhashed[offset - self._hashed :]
 
+    def _start_of_zeros(self, pieces: list[Piece], end: int) -> int | None:
+        """The start of the record in which the closing zeros begin, if it is among these."""
+        first_zero = self._survey.whole_size - (self._content.zeros or 0)
+        if not self._hashed <= first_zero < end:
+            return None
+        starts = (piece.record_offsets() for piece in pieces if piece.is_data)
+        return max(self._hashed, *(int(each[each <= first_zero].max(initial=0)) for each in starts), 0)
+
     def _noted(self, pieces: list[Piece], progress: Progress) -> list[Piece]:
         """Puts down how far these pieces bring the file. Bytes that broke the framing are not part of that."""
         self.records += sum(piece.count for piece in pieces if piece.is_data)
         broken = [each.offset for each in pieces if each.reject and each.reject == self._framer.broken]
         self._framed = min([self._framed, *broken])
-        self._hash_up_to(max(min(self._framer.offset, self._framed), self._hashed))
+        end = max(min(self._framer.offset, self._framed), self._hashed)
+        if self._content.zeros and (start := self._start_of_zeros(pieces, end)):
+            self._hash_up_to(start)
+            self.before_zeros = self.reached
+        self._hash_up_to(end)
         if self._hashed > self._survey.known:
             progress(self._hashed, self._hasher.digest())
         return pieces

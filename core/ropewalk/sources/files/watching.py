@@ -1,32 +1,38 @@
 """The base of sources that look at a folder again and again, here or on another machine."""
 
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from math import inf
-from typing import BinaryIO, ClassVar
+from typing import Any, BinaryIO, ClassVar
 
 from ropewalk.formats.framing import Origin
 from ropewalk.ground.clock import Backoff
 from ropewalk.ground.errors import RopewalkError, Unavailable, explain
+from ropewalk.ground.logs import printable
 from ropewalk.ground.options import Duration, Options, Period
 from ropewalk.ground.threads import in_thread
 from ropewalk.ground.versions import StoredFormat
 from ropewalk.sources.base import Source
-from ropewalk.sources.files.intake import Intake, IntakeOptions, Outcome
+from ropewalk.sources.files.contents import Taken
+from ropewalk.sources.files.intake import Intake
+from ropewalk.sources.files.options import IntakeOptions
+from ropewalk.sources.files.taking import Arrival, Outcome
 
 Signature = tuple[int, ...]
 """A file's size and time of change, and anything else that tells that it is another file."""
 
-_FORMAT = StoredFormat()
+_FORMAT = StoredFormat(lambda checkpoint: checkpoint.setdefault("taken", None))
 """Of the checkpoint for each path."""
 _RETRY = 60
+_NAMED = 3
+"""So many of the entries that are passed over are named in `status`."""
 _LONGEST_BACKOFF = 300
 
 
 class FileSourceOptions(IntakeOptions):
     settle: Duration = 5
-    """A file is whole once it has not changed for this long."""
+    """A file is read once it has not changed for this long."""
     poll: Period = 1
     """How often the folder is looked at. A folder that is slow to list is looked at less often."""
 
@@ -38,6 +44,9 @@ class _Seen:
     due: float
     """When to try it; never again, once it is done with."""
     replaced: bool
+    while_open: float = -inf
+    """While its writer keeps it open, it is not tried before this time."""
+    error: str | None = None
 
 
 class FileSource(Source):
@@ -48,6 +57,8 @@ class FileSource(Source):
 
     Options: ClassVar[type[Options]] = FileSourceOptions
     options: FileSourceOptions
+    passed_over: Mapping[str, str] = {}
+    """`listing` may set this to the entries that it could not take, each with the reason. They show in `status`."""
 
     def listing(self) -> Mapping[str, Signature]:
         """Every wanted file, by a name that `open` knows."""
@@ -61,6 +72,14 @@ class FileSource(Source):
         """Its records are durable. Says whether it is gone now; one that has changed since must stay."""
         return False
 
+    def is_open(self, name: str) -> bool | None:
+        """Whether a program has it open for writing, or None if that cannot be told. An open one is not disposed of."""
+        return None
+
+    def grace(self, outcome: Outcome) -> float:
+        """Where `is_open` cannot tell: for how many seconds a file must be unchanged before it is disposed of."""
+        return 0
+
     def before_listing(self) -> None:
         """Runs on gevent, at the start of each round."""
 
@@ -72,6 +91,7 @@ class FileSource(Source):
         self.intake.format.framer(Origin("check"))
         self._seen: dict[str, _Seen] = {}
         self._listing_took = 0.0
+        self._told: dict[str, str] = {}
         self.context.spawn(self._watch)
 
     def _watch(self) -> None:
@@ -97,8 +117,10 @@ class FileSource(Source):
         found = in_thread(self.listing)
         now = context.clock.monotonic()
         # An empty folder may be a mount that is missing, and its files must not be new when it is back.
+        unlisted = tuple(f"{name.rstrip('/')}/" for name in self.passed_over)
         for name in self._seen.keys() - found.keys() if found else ():
-            self._forget(name)
+            if not f"{name}/".startswith(unlisted):
+                self._forget(name)
         for name, signature in found.items():
             if name not in self._seen or self._seen[name].signature != signature:
                 self._seen[name] = _Seen(signature, now, now + options.settle, name in self._seen)
@@ -106,23 +128,53 @@ class FileSource(Source):
             if not context.stopping.is_set():
                 self._try(name, self._seen[name], now)
         waiting = [seen.due for name, seen in self._seen.items() if seen.due < inf and name in found]
-        context.stats.state = f"{len(waiting)} waiting" if waiting else ""
+        errors = {name: seen.error for name, seen in self._seen.items() if seen.error and name in found}
+        self._tell(len(waiting), errors)
         soonest = min((due for due in waiting if due > now), default=inf) - context.clock.monotonic()
         # A huge folder is listed less often. One slow listing, such as one with a login, does not count.
         cost, self._listing_took = min(now - began, self._listing_took), now - began
         return max(min(options.poll, max(soonest, 1)), 20 * cost)
 
+    def _tell(self, waiting: int, errors: Mapping[str, str]) -> None:
+        """An entry is counted and logged when it is first passed over, and is in `status` for as long as it is."""
+        for name, reason in self.passed_over.items():
+            if self._told.get(name) != reason:
+                self.context.stats.count("passed_over")
+                self.context.log.warning("%s is passed over: %s", name, reason)
+        self._told = dict(self.passed_over)
+        named = [f"{name} ({reason})" for name, reason in sorted({**self._told, **errors}.items())]
+        shown = ", ".join(named[:_NAMED]) + f" and {len(named) - _NAMED} more" * (len(named) > _NAMED)
+        parts = [f"{waiting} waiting"] * bool(waiting) + [f"passed over: {printable(shown)}"] * bool(named)
+        self.context.stats.state = "; ".join(parts)
+
+    def _checkpoint(self, name: str) -> Any:
+        return _FORMAT.upgraded(self.context.memory.get(f"path {name}"), "its checkpoint")
+
     def _forget(self, name: str) -> None:
+        """Of a damaged file, a trace stays, since a mirror job may bring it again and again."""
         del self._seen[name]
-        self.context.memory.put(f"path {name}", None)
+        earlier, trace = self._checkpoint(name), None
+        if taken := Taken.restored(earlier and earlier["taken"]):
+            self.intake.contents.note_presence(taken, name, present=False)
+            trace = _FORMAT.stamped(earlier | {"signature": ()}) if taken.reason else None
+        self.context.memory.put(f"path {name}", trace, keep=self.options.remember)
         self.context.barrier()
 
     def _try(self, name: str, seen: _Seen, now: float) -> None:
         try:
-            outcome = self._take(name, seen, now - seen.since)
-            if outcome and outcome.status == "waiting":
+            seen.error, is_open = None, in_thread(self.is_open, name)
+            if is_open and now < seen.while_open:
+                return
+            outcome = self._take(name, seen, now - seen.since, is_open)
+            if not outcome:
+                return
+            if is_open:
+                seen.while_open = now + outcome.retry_after if outcome.status == "waiting" else inf
+            elif outcome.status == "waiting":
                 seen.due = now + outcome.retry_after
-            elif outcome:
+            elif is_open is None and now < (due := seen.since + self.grace(outcome)):
+                seen.due = due
+            elif not in_thread(self.is_open, name):
                 seen.due = inf
                 if in_thread(self.dispose, name, seen.signature, outcome):
                     self._forget(name)
@@ -132,29 +184,39 @@ class FileSource(Source):
             seen.due = now
             raise
         except Exception as error:
-            seen.due = now + _RETRY
+            seen.due, seen.error = now + _RETRY, getattr(error, "strerror", None) or explain(error)
             self.context.stats.count("file_errors")
             unforeseen = not isinstance(error, OSError)
             self.context.log.warning("%s: %s; next try in a minute", name, explain(error), exc_info=unforeseen)
 
-    def _take(self, name: str, seen: _Seen, unchanged_for: float) -> Outcome | None:
-        memory, key = self.context.memory, f"path {name}"
+    def _take(self, name: str, seen: _Seen, unchanged_for: float, is_open: bool | None) -> Outcome | None:
         # After a start, size and time alone count: a restore or a new mount changes the rest.
-        known, earlier = None if seen.replaced else 2, _FORMAT.upgraded(memory.get(key), "its checkpoint")
-        if earlier and tuple(earlier["signature"][:known]) == seen.signature[:known]:
-            self.context.barrier().wait()
-            return Outcome(earlier["status"], earlier["reason"])
+        known, earlier = None if seen.replaced else 2, self._checkpoint(name)
+        before = Taken.restored(earlier and earlier["taken"])
 
-        def done(outcome: Outcome) -> None:
-            memory.put(
-                key, _FORMAT.stamped({"signature": seen.signature, "status": outcome.status, "reason": outcome.reason})
-            )
+        def done(outcome: Outcome, taken: Taken) -> None:
+            if before:
+                self.intake.contents.note_presence(before, name, present=False)
+            self.intake.contents.note_presence(taken, name, present=True)
+            values = {"signature": seen.signature, "status": outcome.status, "reason": outcome.reason}
+            self.context.memory.put(f"path {name}", _FORMAT.stamped(values | {"taken": taken.stored()}))
+
+        if earlier and tuple(earlier["signature"][:known]) == seen.signature[:known]:
+            outcome = Outcome(earlier["status"], earlier["reason"])
+            if not (before or outcome.reason):
+                # A checkpoint of version 1 lacks the content, by which the file is known once its time has changed.
+                with suppress(OSError):
+                    if opened := in_thread(self.open, name, seen.signature):
+                        with opened as file:
+                            done(outcome, self.intake.recognise(file))
+            self.context.barrier().wait()
+            return outcome
 
         opened = in_thread(self.open, name, seen.signature)
         if opened is None:
             return None
         with opened as file:
-            outcome = self.intake.take(name, file, unchanged_for, done)
+            outcome = self.intake.take_arrival(Arrival(name, unchanged_for, is_open, before), file, done)
         if outcome.status == "failed":
             self.context.log.warning("%s: %s", name, outcome.reason)
         return outcome
