@@ -14,6 +14,7 @@ class SftpSource(FileSource):
     name = "sftp"
     Options = SftpOptions
     options: SftpOptions
+    lasting_parts = 3
 
     def start(self) -> None:
         # These need paramiko, which is optional, and slow to import.
@@ -69,8 +70,6 @@ class SftpSource(FileSource):
         self._loops = listing.loops
         bad_lines = {f"line {line} of known_hosts": why for line, why in self._remote.trusted.bad_lines.items()}
         self.passed_over = listing.passed_over | self._deleter.delete_due(found) | self._unused_definitions | bad_lines
-        for item, reason in self.passed_over.items():
-            self.context.log.warning("%s: %s", item, reason)
         return found
 
     def open(self, name: str, signature: Signature) -> BinaryIO | None:

@@ -1,7 +1,9 @@
 """Nodes that tell little, lose a board or hang up."""
 
+import gzip
 import os
 import random
+import zipfile
 
 import pytest
 from paramiko.sftp import SFTP_FAILURE, SFTP_PERMISSION_DENIED
@@ -87,3 +89,91 @@ def test_a_closed_channel_costs_no_poll(appliance, odd_node):
     odd_node.put("b", framed("b"))
     wait_for_words(box, "ab")
     assert not {"failed_polls", "file_errors"} & set(source(box)["counters"])
+
+
+def test_faults_show_until_they_are_over_and_stop_nothing_else(appliance, odd_node, tmp_path):
+    for path in ("board/a", "locked", "fatal", "sound"):
+        odd_node.put(path, framed(path))
+    odd_node.faults = {("opendir", "board"): SFTP_FAILURE, ("open", "fatal"): "close"}
+    odd_node.faults |= {("open", "locked"): SFTP_PERMISSION_DENIED}
+    (known := tmp_path / "known").write_text(f"* {odd_node.key.get_name()} {odd_node.key.get_base64()}\n")
+    sound = known.read_text()
+    known.write_text(f"{sound}rubbish\n")
+    box = appliance(["sftp", "words"], odd_node.source(host_key=[], known_hosts=str(known))).start()
+    wait_for_words(box, ["sound"])
+    shown = ("board (cannot list it", "locked (Permission denied", "fatal (the SFTP session ended", "and 1 more")
+    wait_until(lambda: all(each in source(box)["state"] for each in shown), what=lambda: source(box))
+    assert ("line 2 of known_hosts" in box.log, source(box)["counters"]["passed_over"]) == (True, 2)
+    odd_node.faults = {}
+    known.write_text(sound)
+    for path in ("locked", "fatal"):
+        os.utime(odd_node.files / path, (1, 1))
+    wait_for_words(box, ["board/a", "locked", "fatal", "sound"])
+    wait_until(lambda: not source(box)["state"], what=lambda: source(box))
+    known.write_text(f"{sound}@revoked {sound}")
+    wait_until(lambda: "is revoked by line 2" in source(box)["state"], what=lambda: source(box))
+
+
+@pytest.mark.parametrize("untold", [("mtime",), ("mode", "size", "mtime")])
+def test_a_file_is_known_by_its_content_if_the_node_tells_no_time(appliance, odd_node, untold):
+    odd_node.untold = untold
+    odd_node.put("sub/ring", framed("a"))
+    box = appliance(["sftp", "words"], odd_node.source()).start()
+    wait_for_words(box, "a")
+    odd_node.put("sub/ring", framed("b"))
+    wait_for_words(box, "ab")
+    box.stop()
+    odd_node.put("sub/ring", framed("c"))
+    wait_for_words(box.start(), "abc")
+    assert box.count("files") == 3
+
+
+def test_a_paused_upload_is_not_deleted_under_its_writer(appliance, odd_node):
+    odd_node.untold = ("size",)
+    box = appliance(["sftp", "words"], odd_node.source(after="delete", delete_after="1h")).start()
+    with open(odd_node.files / "upload", "wb", buffering=0) as upload:
+        upload.write(framed("a"))
+        wait_for_words(box, "a")
+        odd_node.put("later", framed("b"))
+        wait_for_words(box, "ab")
+        upload.write(framed("c"))
+    os.utime(odd_node.files / "upload", (1, 1))
+    wait_for_words(box, "abc")
+    odd_node.faults = {("remove", "later"): SFTP_PERMISSION_DENIED}
+    box.reload(sources=odd_node.source(after="delete", delete_after=0))
+    wait_until(lambda: "later (it is stored, but cannot be deleted" in source(box)["state"], what=lambda: source(box))
+    odd_node.faults = {}
+    wait_until(lambda: not list(odd_node.files.iterdir()) and not source(box)["state"], what=lambda: source(box))
+    assert sorted(stored(box)) == ["a", "b", "c"]
+
+
+def test_a_file_that_is_filled_in_later_under_the_same_time(appliance, odd_node):
+    words = [f"word {number}" for number in range(2000)]
+    path, whole = odd_node.files / "copy", framed(*words)
+    odd_node.put("copy", framed(*words[:1000]).ljust(len(whole), b"\0"))
+    os.utime(path, (1, 1))
+    box = appliance(["sftp", "words"], odd_node.source()).start()
+    odd_node.put("later", framed("later"))
+    wait_until(lambda: "later" in stored(box))
+    (odd_node.files / ".filled").write_bytes(whole)
+    os.utime(odd_node.files / ".filled", (1, 1))
+    (odd_node.files / ".filled").rename(path)
+    wait_for_words(box, [*words, "later"])
+
+
+def test_a_file_that_never_left_is_not_stored_again_after_its_folder_was_down(appliance, odd_node):
+    odd_node.put("board/a", framed("a"))
+    odd_node.put("b.gz", gzip.compress(framed("b")))
+    box = appliance(["sftp", "words"], odd_node.source(remember="100ms")).start()
+    wait_for_words(box, "ab")
+    odd_node.faults = {("opendir", "board"): SFTP_FAILURE}
+    wait_until(lambda: "board (cannot list it" in source(box)["state"])
+    box.stop()
+    odd_node.faults = {}
+    for path in ("board/a", "b.gz"):
+        os.utime(odd_node.files / path, (1, 1))
+    with zipfile.ZipFile(odd_node.files / "last.zip", "w") as archive:
+        archive.writestr("c", framed("c"))
+    box.start()
+    wait_until(lambda: "c" in stored(box), what=lambda: box.log)
+    assert sorted(stored(box)) == ["a", "b", "c"]
