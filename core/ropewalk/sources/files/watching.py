@@ -59,6 +59,8 @@ class FileSource(Source):
     options: FileSourceOptions
     passed_over: Mapping[str, str] = {}
     """`listing` may set this to the entries that it could not take, each with the reason. They show in `status`."""
+    lasting_parts: ClassVar[int] = 2
+    """How many parts of a signature count after a start. A restore or a new mount changes an inode, for example."""
 
     def listing(self) -> Mapping[str, Signature]:
         """Every wanted file, by a name that `open` knows."""
@@ -190,8 +192,10 @@ class FileSource(Source):
             self.context.log.warning("%s: %s; next try in a minute", name, explain(error), exc_info=unforeseen)
 
     def _take(self, name: str, seen: _Seen, unchanged_for: float, is_open: bool | None) -> Outcome | None:
-        # After a start, size and time alone count: a restore or a new mount changes the rest.
-        known, earlier = None if seen.replaced else 2, self._checkpoint(name)
+        earlier = self._checkpoint(name)
+        # A checkpoint of an earlier release may have fewer parts, but it has the size and the time.
+        lasting = max(2, min(self.lasting_parts, len(earlier["signature"]) if earlier else 0))
+        known = None if seen.replaced else lasting
         before = Taken.restored(earlier and earlier["taken"])
 
         def done(outcome: Outcome, taken: Taken) -> None:
