@@ -15,6 +15,7 @@ from ropewalk.formats.steps import Lane, Row, Step
 from ropewalk.formats.unpacking import bare_name, blocks
 from ropewalk.formats.views import Index, View
 from ropewalk.ground.clock import Backoff, Clock
+from ropewalk.ground.concerns import Concern
 from ropewalk.ground.errors import Corrupt, RopewalkError, RowsRefused, Unavailable, Unwritable, require
 from ropewalk.ground.options import (
     Address,
@@ -89,6 +90,7 @@ __all__ = [
     "Clock",
     "Closed",
     "ColumnMap",
+    "Concern",
     "Connection",
     "Corrupt",
     "Count",

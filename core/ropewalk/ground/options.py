@@ -18,6 +18,7 @@ from pydantic import (
     model_validator,
 )
 
+from ropewalk.ground.concerns import Concern
 from ropewalk.ground.textfile import read_text
 
 T = TypeVar("T")
@@ -62,6 +63,10 @@ class Options(BaseModel):
                 choices = {str(choice).lower(): choice for choice in choices_of(field.annotation)}
                 matched[name] = choices.get(str(values[name]).strip().lower(), values[name])
         return matched
+
+    def concerns(self) -> list[Concern]:
+        """What is doubtful in these options, though ropewalk can run with them. `check` and `status` show it."""
+        return []
 
 
 def choices_of(annotation: Any) -> list[Any]:
