@@ -60,6 +60,7 @@ class Copies:
         self._read: dict[str, _Read] = {}
         self._unfilled: dict[str, _Unfilled] = {}
         self._disagreed: dict[str, object] = {}
+        self._missing: set[str] = set()
         shutil.rmtree(spool, ignore_errors=True)
         spool.mkdir(parents=True)
 
@@ -78,11 +79,15 @@ class Copies:
     def signatures(self, listing: Listing) -> dict[str, Signature]:
         """A file that has to be read for its signature, and cannot be, is added to what the listing passed over."""
         self._told, found = listing.files, {}
+        missed_before, self._missing = self._missing, set()
         for name, told in listing.files.items():
             try:
                 found[name] = self._by_attributes(name, told) if all(told) else self._by_content(name, told)
-            except FileNotFoundError:
-                pass
+            except FileNotFoundError as error:
+                # Once, it may just have gone.
+                self._missing.add(name)
+                if name in missed_before:
+                    listing.passed_over[name] = f"it is listed, but cannot be opened: {error}"
             except OSError as error:
                 listing.passed_over[name] = f"cannot read it: {error}"
         for notes in (self._read, self._unfilled, self._disagreed):

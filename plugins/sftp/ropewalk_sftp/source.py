@@ -1,6 +1,6 @@
 """Polls a node, and takes each new file through a copy on our disk."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import BinaryIO
 
@@ -69,8 +69,13 @@ class SftpSource(FileSource):
             self.context.stats.count("link_loops")
         self._loops = listing.loops
         bad_lines = {f"line {line} of known_hosts": why for line, why in self._remote.trusted.bad_lines.items()}
-        self.passed_over = listing.passed_over | self._deleter.delete_due(found) | self._unused_definitions | bad_lines
+        not_deleted = self._deleter.delete_due(found, listing.passed_over)
+        self.passed_over = listing.passed_over | not_deleted | self._unused_definitions | bad_lines
         return found
+
+    def removed(self) -> Collection[str]:
+        deleted, self._deleter.deleted = self._deleter.deleted, set()
+        return deleted
 
     def open(self, name: str, signature: Signature) -> BinaryIO | None:
         try:

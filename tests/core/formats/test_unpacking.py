@@ -10,6 +10,8 @@ import pyarrow as pa
 import pytest
 
 from helpers.packing import tarred, zipped
+from helpers.pcap_wire import packets, pcap
+from ropewalk.cli.decode import chunks_of_all
 from ropewalk.formats.framing import Memory
 from ropewalk.formats.offline import chunks_in
 from ropewalk.formats.unpacking import Expansion, content_of
@@ -71,3 +73,20 @@ def test_a_flood_of_tiny_records_is_refused(format, record, pack):
 
 def test_many_records_of_a_usual_size_pass():
     assert read(gzip.compress(A * 2000)) == ({"f": A * 2000}, [])
+
+
+def test_captures_in_archives_and_beside_them_are_read_as_one(tmp_path):
+    frames = packets(A + B, (40000, 7100))
+    files = {
+        "ring.tgz": gzip.compress(tarred({"1.pcap": pcap(frames[:4]), "2.pcap.xz": lzma.compress(pcap(frames[4:7]))})),
+        "ring.zip": zipped({"3.pcap": pcap(frames[7:10])}),
+        "4.pcap": pcap(frames[10:]),
+    }
+    for name, content in files.items():
+        (tmp_path / name).write_bytes(content)
+    batches = chunks_of_all(load_format("ebm"), [str(tmp_path / name) for name in files], lambda _: None, [7100])
+    pieces = [chunk.piece for batch in batches for chunk in batch]
+    assert (b"".join(each.data for each in pieces if each.is_data), any(each.reject for each in pieces)) == (
+        A + B,
+        False,
+    )

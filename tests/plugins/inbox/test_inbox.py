@@ -239,3 +239,20 @@ def test_an_archive_gives_each_file_once_also_when_a_mirror_brings_it_back(inbox
     rows = [(row["name"], row["status"]) for row in box.rows("files")]
     assert rows == [("day.zip/a.xz", "stored"), ("day.zip/cut", "failed"), ("day.zip", "failed")]
     assert (stored(box), box.count("rejects"), len(list(box.inbox.glob("failed/*")))) == (["a", "b"], 1, 2)
+
+
+def test_a_second_upload_that_pauses_between_records_doubles_nothing(inbox):
+    box, whole, pause = inbox(), framed(*MANY), len(framed(*MANY[:700]))
+
+    def counted(name, least):
+        return box.wait_for(lambda status: status["sources"]["in"]["counters"].get(name, 0) >= least)
+
+    (box.inbox / "log").write_bytes(whole)
+    counted("files_stored", 1)
+    with (box.inbox / "log").open("wb", buffering=0) as file:
+        file.write(whole[:pause])
+        for number, name in enumerate("xy", 2):
+            (box.inbox / name).write_bytes(framed(name))
+            counted("files_stored", number)
+        file.write(whole[pause:])
+    assert counted("files_duplicate", 1)["journal"]["records"] == 2002

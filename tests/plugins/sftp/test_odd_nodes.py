@@ -6,10 +6,13 @@ import random
 import zipfile
 
 import pytest
-from paramiko.sftp import SFTP_FAILURE, SFTP_PERMISSION_DENIED
+from paramiko.sftp import SFTP_FAILURE, SFTP_NO_SUCH_FILE, SFTP_PERMISSION_DENIED
 
+from helpers.packing import zipped
 from helpers.words import framed, stored
 from ropewalk.testing import wait_until
+from ropewalk_sftp.copies import Copies
+from ropewalk_sftp.deleting import Deleter
 from ropewalk_sftp.options import SftpOptions
 from ropewalk_sftp.remote import Remote
 from ropewalk_sftp.walk import Walker
@@ -177,3 +180,47 @@ def test_a_file_that_never_left_is_not_stored_again_after_its_folder_was_down(ap
     box.start()
     wait_until(lambda: "c" in stored(box), what=lambda: box.log)
     assert sorted(stored(box)) == ["a", "b", "c"]
+
+
+@pytest.mark.parametrize("untold", [(), ("size",)])
+def test_a_listed_file_that_the_node_cannot_find_is_named(appliance, odd_node, untold):
+    odd_node.untold, odd_node.faults = untold, {("open", "ghost"): SFTP_NO_SUCH_FILE}
+    odd_node.put("ghost", framed("ghost"))
+    box = appliance(["sftp", "words"], odd_node.source()).start()
+    wait_until(lambda: "ghost (it is listed, but cannot be opened" in source(box)["state"], what=lambda: source(box))
+
+
+def test_a_stored_file_is_deleted_though_its_folder_was_down_for_a_while(odd_node, connect, tmp_path):
+    for path in ("board/a", "b"):
+        odd_node.put(path, b"x")
+    (remote, walker), name = connect(), str(odd_node.files / "board/a")
+    copies = Copies(remote._options, remote, tmp_path / "spool", lambda: 0)
+    deleter = Deleter(remote, copies, 0, lambda: 0)
+    deleter.add(name, copies.signatures(walker.listing())[name])
+    for faults in ({("opendir", "board"): SFTP_FAILURE}, {}):
+        odd_node.faults = faults
+        listing = walker.listing()
+        assert deleter.delete_due(copies.signatures(listing), listing.passed_over) == {}
+        assert os.path.exists(name) == bool(faults)
+
+
+def test_a_new_file_with_the_name_size_and_time_of_the_last_deleted_one_is_read(appliance, odd_node, tmp_path):
+    box = appliance(["sftp", "words"], odd_node.source(after="delete", delete_after=0)).start()
+    for word in "ab":
+        (tmp_path / "coming").write_bytes(framed(word))
+        os.utime(tmp_path / "coming", (1, 1))
+        (tmp_path / "coming").rename(odd_node.files / "log")
+        wait_until(lambda: not (odd_node.files / "log").exists())
+    wait_for_words(box, "ab")
+
+
+def test_a_damaged_archive_that_never_left_the_node_is_not_stored_again(appliance, odd_node):
+    odd_node.put("day.zip", zipped({"cut": framed("a", "bb")[:-1]}))
+    box = appliance(["sftp", "words"], odd_node.source(remember="1ms")).start()
+    wait_until(lambda: box.count("files") == 2)
+    box.stop()
+    os.utime(odd_node.files / "day.zip", (1, 1))
+    box.start()
+    wait_until(lambda: {"files_failed", "files_failed_again"} & set(source(box)["counters"]))
+    box.settle()
+    assert (stored(box), box.count("files")) == (["a"], 2)

@@ -47,7 +47,8 @@ def take_archive(
 def _take_member(taker: Taker, archive: Arrival, member: Member, pacer: Pacer, *, in_doubt: bool) -> Result:
     """What became of it is remembered, so that it gets no second row when the archive is read again."""
     context, key = taker.context, f"member {member.name}"
-    arrival = Arrival(member.name, archive.unchanged_for, False, Taken.restored(context.memory.get(key)), True)
+    earlier = context.memory.get(key) or (archive.earlier.failed_members.get(member.name) if archive.earlier else None)
+    arrival = Arrival(member.name, archive.unchanged_for, False, Taken.restored(earlier), True)
     zeros = in_thread(zeros_at_end, member.read_at, member.size) if in_doubt and not member.fault else None
     result = taker.take(arrival, Content(member.blocks, context, lambda: pacer, zeros))
     if result.taken:
@@ -63,7 +64,8 @@ def _summed_up(taker: Taker, arrival: Arrival, archive: Archive, results: _Resul
     new = any(each.outcome.status != "duplicate" for _, each in results)
     outcome = Outcome("failed" if reason else "stored" if new else "duplicate", reason)
     members = [each.taken.sha256 for _, each in results if each.taken and not each.taken.reason]
-    taken = Taken(sha256, reason, members=members)
+    partly = {name: each.taken.stored() for name, each in results if each.taken and each.taken.reason}
+    taken = Taken(sha256, reason, members=members, failed_members=partly)
     if reason and arrival.repeats(taken):
         return Result(outcome, taken, repeated=True)
     for name, why in archive.passed_over:

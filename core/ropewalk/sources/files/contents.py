@@ -54,6 +54,8 @@ class Taken:
     """The same up to the last record before its closing zeros, in case those are filled in after all."""
     members: list[str] = field(default_factory=list)
     """Of an archive, the SHA-256 of each sound file in it."""
+    failed_members: dict[str, Any] = field(default_factory=dict)
+    """And by name, what was taken of each other one, as `stored` gives it."""
 
     @classmethod
     def restored(cls, stored: Any) -> Self | None:

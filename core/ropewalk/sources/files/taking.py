@@ -138,10 +138,12 @@ class Taker:
             self._leave_out_zeros(scratch(), content, survey)
         if self.may_wait(arrival) and not same_as and (doubt := _unfinished(arrival, content, survey, trial)):
             return self.wait(arrival, doubt)
+        longer = None if same_as else self.contents.longer_copy(arrival.name, head, survey)
+        if longer and arrival.is_open and self.may_wait(arrival):
+            return self.wait(arrival, f"it is still open for writing, and so far it repeats {longer}")
 
         reading = Reading(self.format, origin, content, survey)
         taken = replace(earlier) if earlier and earlier.sha256 == survey.sha256 else Taken(survey.sha256)
-        longer = None if same_as else self.contents.longer_copy(arrival.name, head, survey)
         pieces: list[Piece] = []
         if same_as:
             # The format may have something to say of each name, even though the records are not new.

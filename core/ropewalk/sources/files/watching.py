@@ -1,6 +1,6 @@
 """The base of sources that look at a folder again and again, here or on another machine."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from math import inf
@@ -25,6 +25,8 @@ Signature = tuple[int, ...]
 _FORMAT = StoredFormat(lambda checkpoint: checkpoint.setdefault("taken", None))
 """Of the checkpoint for each path."""
 _RETRY = 60
+_MISSES = 3
+"""A file may go or change just after a listing, but not this often while the listings show it unchanged."""
 _NAMED = 3
 """So many of the entries that are passed over are named in `status`."""
 _LONGEST_BACKOFF = 300
@@ -47,6 +49,7 @@ class _Seen:
     while_open: float = -inf
     """While its writer keeps it open, it is not tried before this time."""
     error: str | None = None
+    misses: int = 0
 
 
 class FileSource(Source):
@@ -81,6 +84,10 @@ class FileSource(Source):
     def grace(self, outcome: Outcome) -> float:
         """Where `is_open` cannot tell: for how many seconds a file must be unchanged before it is disposed of."""
         return 0
+
+    def removed(self) -> Collection[str]:
+        """The files that `listing` has itself removed since this was last asked. Runs on gevent, after each listing."""
+        return ()
 
     def before_listing(self) -> None:
         """Runs on gevent, at the start of each round."""
@@ -118,6 +125,8 @@ class FileSource(Source):
         began = context.clock.monotonic()
         found = in_thread(self.listing)
         now = context.clock.monotonic()
+        for name in self._seen.keys() & self.removed():
+            self._forget(name)
         # An empty folder may be a mount that is missing, and its files must not be new when it is back.
         unlisted = tuple(f"{name.rstrip('/')}/" for name in self.passed_over)
         for name in self._seen.keys() - found.keys() if found else ():
@@ -169,7 +178,9 @@ class FileSource(Source):
                 return
             outcome = self._take(name, seen, now - seen.since, is_open)
             if not outcome:
+                self._missed(name, seen, now, "once opened, it is not the file that the listing shows")
                 return
+            seen.misses = 0
             if is_open:
                 seen.while_open = now + outcome.retry_after if outcome.status == "waiting" else inf
             elif outcome.status == "waiting":
@@ -180,16 +191,26 @@ class FileSource(Source):
                 seen.due = inf
                 if in_thread(self.dispose, name, seen.signature, outcome):
                     self._forget(name)
-        except (FileNotFoundError, InterruptedError):
+        except InterruptedError:
             pass
+        except FileNotFoundError as error:
+            self._missed(name, seen, now, f"it is listed, but cannot be opened: {explain(error)}")
         except Unavailable:
             seen.due = now
             raise
         except Exception as error:
-            seen.due, seen.error = now + _RETRY, getattr(error, "strerror", None) or explain(error)
-            self.context.stats.count("file_errors")
-            unforeseen = not isinstance(error, OSError)
-            self.context.log.warning("%s: %s; next try in a minute", name, explain(error), exc_info=unforeseen)
+            self._put_off(name, seen, now, error)
+
+    def _missed(self, name: str, seen: _Seen, now: float, reason: str) -> None:
+        seen.misses += 1
+        if seen.misses >= _MISSES:
+            self._put_off(name, seen, now, OSError(reason))
+
+    def _put_off(self, name: str, seen: _Seen, now: float, error: Exception) -> None:
+        seen.due, seen.error = now + _RETRY, getattr(error, "strerror", None) or explain(error)
+        self.context.stats.count("file_errors")
+        unforeseen = not isinstance(error, OSError)
+        self.context.log.warning("%s: %s; next try in a minute", name, explain(error), exc_info=unforeseen)
 
     def _take(self, name: str, seen: _Seen, unchanged_for: float, is_open: bool | None) -> Outcome | None:
         earlier = self._checkpoint(name)
