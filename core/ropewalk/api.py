@@ -33,6 +33,7 @@ from ropewalk.ground.options import (
     Size,
     UtcOffset,
 )
+from ropewalk.ground.retention import Retention, RetentionClock
 from ropewalk.ground.stats import Stats
 from ropewalk.ground.storage import (
     Lock,
@@ -60,7 +61,7 @@ from ropewalk.plugins.hookspecs import hookimpl
 from ropewalk.plugins.registry import API_VERSION
 from ropewalk.plugins.services import Service, ServiceContext
 from ropewalk.query.tracing import Entry, Trace, lanes_of, trace, trace_identity, write_capture
-from ropewalk.sinks.base import Overview, Reader, Sink, SinkContext, SinkOptions, StoredColumn
+from ropewalk.sinks.base import Census, Overview, Reader, Sink, SinkContext, SinkOptions, StoredColumn
 from ropewalk.sinks.columns import ColumnMap, admit_table, family
 from ropewalk.sinks.drafts import write_new_file
 from ropewalk.sinks.files import FileOptions, FileSink, FileWriter
@@ -86,6 +87,7 @@ __all__ = [
     "Batch",
     "Blob",
     "Bytes",
+    "Census",
     "Chunk",
     "Clock",
     "Closed",
@@ -139,6 +141,8 @@ __all__ = [
     "Reading",
     "Records",
     "Repeat",
+    "Retention",
+    "RetentionClock",
     "RopewalkError",
     "Row",
     "RowsRefused",

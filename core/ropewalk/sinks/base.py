@@ -130,6 +130,18 @@ class Sink:
         """A way to query what is stored, for `trace` and the console. It is called with no `open`."""
         return None
 
+    def census(self) -> "Mapping[str, Census] | None":
+        """Counts the rows of each table, for `audit --verify`. It is called with no `open`, and may take long.
+
+        It counts the rows of this collector (`context.journal`) and sink, under the names that `write` was given. None
+        if the store cannot be counted. It raises `RopewalkError` if the store cannot be read just now.
+        """
+        return None
+
+    def place(self) -> Path | None:
+        """The local folder whose disk the sink fills, which may not exist yet. It is called with no `open`."""
+        return None
+
     @classmethod
     def demo_options(cls) -> Mapping[str, Any] | None:
         """Its configuration in `ropewalk demo`, if it can show there what it stored."""
@@ -138,6 +150,15 @@ class Sink:
     def overview(self) -> "Overview":
         """What is stored, for `ropewalk demo`. It is called with no `open`."""
         raise NotImplementedError
+
+
+class Census(NamedTuple):
+    """What has become of the rows that a sink wrote to one table."""
+
+    rows: int
+    """Those that the store holds."""
+    deleted: int = 0
+    """Those that `keep` and `max_size` have removed. The count is made durable together with each deletion."""
 
 
 class StoredColumn(NamedTuple):
