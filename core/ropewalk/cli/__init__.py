@@ -62,17 +62,13 @@ def run(config: Path, state_dir: Path | None) -> None:
 @cli.command()
 @_configured
 def check(config: Path, state_dir: Path | None) -> None:
-    """Validate the configuration and the files that it names."""
-    from ropewalk.config.model import Config
-    from ropewalk.ground import logs
+    """Validate the configuration and the files that it names.
 
-    logs.set_up(stamped=False)
-    loaded = Config.load(config, state_dir)
-    loaded.load_formats()
-    click.echo(f"{config} is valid")
-    for kind, entries in (("source", loaded.sources), ("sink", loaded.sinks)):
-        for name, entry in entries.items():
-            click.echo(f"  {kind} {name}: {entry.type.name}")
+    The status is 2 if the daemon could not start. What would fail later, or never collect, is a warning.
+    """
+    from ropewalk.cli.check import check_configuration
+
+    check_configuration(config, state_dir)
 
 
 @cli.command()
@@ -87,14 +83,15 @@ def reload(config: Path, state_dir: Path | None) -> None:
 @cli.command()
 @_configured
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-def status(config: Path, state_dir: Path | None, as_json: bool) -> None:
-    """Show sources, peers, rejects and each sink's lag.
+@click.option("--nagios", is_flag=True, help="Act as a Nagios check: 0 is OK, 1 warning, 2 critical and 3 unknown.")
+def status(config: Path, state_dir: Path | None, as_json: bool, nagios: bool) -> None:
+    """Say whether all is well and what to do, then show sources, peers, rejects and each sink's lag.
 
-    The status is 3 if the daemon is not running.
+    Without --nagios, the status is 0 if the daemon is running, and 3 if it is not.
     """
     from ropewalk.cli.status import show_status
 
-    sys.exit(show_status(config, state_dir, as_json))
+    sys.exit(show_status(config, state_dir, as_json, nagios))
 
 
 @cli.command()

@@ -9,10 +9,16 @@ from typing import Any
 
 import click
 
-from ropewalk.config.model import Settings, load_document, settings_of
+from ropewalk.cli import nagios
+from ropewalk.config.document import Document
+from ropewalk.config.model import Config, Settings, load_document, settings_of
 from ropewalk.daemon.control import ask_status
+from ropewalk.daemon.health import health_of
 from ropewalk.delivery.holds import Holds, sink_folder
+from ropewalk.ground.concerns import Concern
+from ropewalk.ground.errors import RopewalkError, explain
 from ropewalk.ground.logs import printable
+from ropewalk.ground.wording import size_text, span_text
 from ropewalk.journal.store import NAME, Store
 
 
@@ -38,39 +44,27 @@ def _at_rest(settings: Settings) -> dict[str, Any]:
     return status
 
 
-def _size(size: float) -> str:
-    for unit in ("B", "KiB", "MiB", "GiB"):
-        if size < 1024:
-            return f"{size:.4g} {unit}"
-        size /= 1024
-    return f"{size:.4g} TiB"
-
-
-def _span(seconds: float) -> str:
-    units = (("d", 86400), ("h", 3600), ("m", 60))
-    return next((f"{seconds / size:.0f}{unit}" for unit, size in units if seconds >= 2 * size), f"{seconds:.0f}s")
-
-
 def _counts(counters: Mapping[str, int]) -> list[str]:
-    return [_size(count) if name == "bytes" else f"{name} {count:,}" for name, count in counters.items()]
+    return [size_text(count) if name == "bytes" else f"{name} {count:,}" for name, count in counters.items()]
 
 
 def _activity(entry: Mapping[str, Any], now: float) -> str:
-    last = f"last data {_span(now - entry['last_data'])} ago" if entry["last_data"] else "no data yet"
+    last = f"last data {span_text(now - entry['last_data'])} ago" if entry["last_data"] else "no data yet"
     return ", ".join(filter(None, [entry["state"], *_counts(entry["counters"]), last]))
 
 
 def _lines(status: Mapping[str, Any]) -> Iterator[str]:
     now = status["time"]
+    yield status["health"]["summary"]
+    for problem in status["health"]["problems"]:
+        yield f"  {'CRITICAL' if problem['critical'] else 'warning'}: {problem['text']}"
+        yield f"    {problem['advice']}"
+    yield ""
     if status["running"]:
-        yield f"ropewalk {status['version']}, process {status['pid']}, up {_span(now - status['started'])}"
-        for line in filter(None, (status["reload_error"] or "").split("\n")):
-            yield f"  THE LAST RELOAD FAILED: {line}"
-    else:
-        yield "ropewalk is not running"
+        yield f"ropewalk {status['version']}, process {status['pid']}, up {span_text(now - status['started'])}"
     if journal := status["journal"]:
         trouble = f", CANNOT WRITE: {journal['error']}" if journal.get("error") else ", FULL" * journal.get("full", 0)
-        fill = f"{_size(journal['bytes'])} of {_size(journal['max_bytes'])}"
+        fill = f"{size_text(journal['bytes'])} of {size_text(journal['max_bytes'])}"
         yield f"journal: {fill}, {journal['records']:,} records so far{trouble}"
     for name, source in status["sources"].items():
         where = f" on {', '.join(source['listen'])}" if source["listen"] else ""
@@ -81,21 +75,45 @@ def _lines(status: Mapping[str, Any]) -> Iterator[str]:
             yield f"  {host}: {peer['connections']} connected, {_activity(peer, now)}"
     for name, sink in status["sinks"].items():
         lag = sink["lag"]
-        behind = f"{lag['records']:,} records and {_span(lag['seconds'])} behind" if lag["chunks"] else "up to date"
+        behind = f"{lag['records']:,} records and {span_text(lag['seconds'])} behind" if lag["chunks"] else "up to date"
         counts = {"rows": sink.get("rows"), "held for replay": sink.get("held"), "MISSED": sink.get("missed")}
         counts |= {"restarts": sink.get("restarts"), **sink.get("counters", {})}
         shown = _counts({name: count for name, count in counts.items() if count})
         yield f"sink {name} ({sink['type']}): {', '.join([sink['state'], behind, *shown])}"
         if error := sink.get("last_error"):
-            yield f"  last error, {_span(now - error['time'])} ago: {error['message']}"
+            yield f"  last error, {span_text(now - error['time'])} ago: {error['message']}"
         for reason, count in sink.get("rejects", {}).items():
             yield f"  {count:,} rejected: {reason}"
     for name, service in status.get("services", {}).items():
         yield f"service {name}: {service['address'] or service['error'] or 'starting'}"
 
 
-def show_status(config: Path, state_dir: Path | None, as_json: bool) -> int:
-    settings = settings_of(load_document(config, state_dir))
+def _configuration_concerns(document: Document) -> list[Concern]:
+    try:
+        return Config(document).concerns
+    except RopewalkError as error:
+        text = f"The configuration cannot be used: {'; '.join(str(error).splitlines())}"
+        return [Concern(text, "Mend it until `ropewalk check` passes.")]
+
+
+def _judged_status(config: Path, state_dir: Path | None) -> dict[str, Any]:
+    document = load_document(config, state_dir)
+    settings = settings_of(document)
     status = ask_status(settings.state_dir) or _at_rest(settings)
-    click.echo(json.dumps(status, indent=2) if as_json else "\n".join(map(printable, _lines(status))))
-    return 0 if status["running"] else 3
+    # A daemon judges itself, unless it is of an earlier release.
+    if "health" not in status:
+        status["health"] = health_of(status, settings, _configuration_concerns(document))
+    return status
+
+
+def show_status(config: Path, state_dir: Path | None, as_json: bool, as_nagios: bool) -> int:
+    try:
+        status = _judged_status(config, state_dir)
+    except Exception as error:
+        if not as_nagios:
+            raise
+        click.echo(printable(nagios.unknown_line(explain(error))))
+        return nagios.UNKNOWN
+    lines = nagios.nagios_lines(status) if as_nagios else _lines(status)
+    click.echo(json.dumps(status, indent=2) if as_json else "\n".join(map(printable, lines)))
+    return nagios.CODES[status["health"]["level"]] if as_nagios else 0 if status["running"] else 3

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,6 +14,7 @@ from ropewalk.config.document import Document, Key, read_document
 from ropewalk.config.faults import Faults, checked, dotted, unknown_key
 from ropewalk.formats.base import Format
 from ropewalk.ground import logs
+from ropewalk.ground.concerns import Concern
 from ropewalk.ground.errors import RopewalkError, explain
 from ropewalk.ground.options import Location, Options, Period, Size
 from ropewalk.journal import spare, store
@@ -21,6 +23,7 @@ from ropewalk.plugins.registry import Registry, did_you_mean, installed
 from ropewalk.sinks.base import Reader, Sink, SinkContext, SinkOptions
 from ropewalk.sinks.privacy import Privacy
 from ropewalk.sources.base import Source
+from ropewalk.sources.net.options import NetOptions, certificates_of
 
 
 class RejectOptions(Options):
@@ -64,9 +67,12 @@ class SourceConfig:
     type: type[Source]
     options: Options
     formats: Mapping[str, Options]
+    certificates: str = ""
+    """The checksum of its TLS files, if it has a client of its own, which reads them only when it starts."""
 
     def same_as(self, other: "SourceConfig") -> bool:
-        return (self.type.name, self.options, self.formats) == (other.type.name, other.options, other.formats)
+        ours, theirs = ((each.type.name, each.options, each.formats, each.certificates) for each in (self, other))
+        return ours == theirs
 
 
 @dataclass(frozen=True)
@@ -99,6 +105,8 @@ class Config:
         self.sources: dict[str, SourceConfig] = {}
         self.sinks: dict[str, SinkConfig] = {}
         self.services: dict[str, Options] = {}
+        self.service_certificates: dict[str, str] = {}
+        """The checksum of each service's TLS files, as they were when this was read."""
         self._formats: dict[tuple[str, str], Format] = {}
         self._faults: list[tuple[Key, str]] = []
         for index, name in enumerate(self.settings.plugins):
@@ -114,6 +122,29 @@ class Config:
     @classmethod
     def load(cls, path: Path, state_dir: Path | None = None) -> "Config":
         return cls(load_document(path, state_dir))
+
+    @cached_property
+    def concerns(self) -> list[Concern]:
+        """What is doubtful in the configuration itself, though the daemon can run with it."""
+        found = []
+        if not self.sources:
+            advice = "Add one under `sources`. `ropewalk plugins` lists the types."
+            found.append(Concern("No source is configured, so nothing is collected.", advice))
+        if not self.sinks:
+            advice = "Add one under `sinks`. `ropewalk plugins` lists the types."
+            found.append(Concern("No sink is configured, so nothing is stored, and the journal fills up.", advice))
+        parts = [
+            (f"Source {name}", options)
+            for name, source in self.sources.items()
+            for options in (source.options, *source.formats.values())
+        ]
+        parts += [(f"Sink {name}", sink.options) for name, sink in self.sinks.items()]
+        parts += [(f"Service {name}", options) for name, options in self.services.items()]
+        for subject, options in parts:
+            # A plugin may have an option of this name, which then hides the method.
+            if callable(options.concerns):
+                found += [each.about(subject) for each in options.concerns()]
+        return list(dict.fromkeys(found))
 
     def load_formats(self) -> None:
         """Reads now what the formats' options point to, so that a fault in it is one of the configuration."""
@@ -205,7 +236,8 @@ class Config:
             with self._at("sources", name, "formats", each):
                 format = self._known("format", each, self.registry.formats, "format")
                 chosen[format.name] = checked(format.Options, dict(part), self.document.path.parent)
-        self.sources[name] = SourceConfig(source, options, chosen)
+        certificates = "" if isinstance(options, NetOptions) else certificates_of(options)
+        self.sources[name] = SourceConfig(source, options, chosen, certificates)
 
     def _read_service(self, name: str, values: dict[str, Any]) -> None:
         try:
@@ -213,6 +245,7 @@ class Config:
         except Faults as error:
             raise RopewalkError(error.faults[0][1]) from None
         self.services[service.name] = checked(service.Options, values, self.document.path.parent)
+        self.service_certificates[service.name] = certificates_of(self.services[service.name])
 
     def _read_sink(self, name: str, values: dict[str, Any]) -> None:
         sink = self._known("type", values.pop("type", None), self.registry.sinks, "sink")

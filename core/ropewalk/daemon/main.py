@@ -14,6 +14,7 @@ import gevent
 from ropewalk import __version__
 from ropewalk.config.model import Config
 from ropewalk.daemon.control import answering
+from ropewalk.daemon.health import with_health
 from ropewalk.daemon.orders import End, Orders
 from ropewalk.daemon.reloader import Parts, Reloader, with_definitions
 from ropewalk.daemon.services import Services
@@ -95,7 +96,7 @@ def _writing(journal: Journal, orders: Orders) -> Iterator[None]:
 
 def _status_of(parts: Parts, reloader: Reloader, clock: Clock) -> Callable[[], dict[str, Any]]:
     own = {"running": True, "version": __version__, "pid": os.getpid(), "started": clock.time()}
-    return lambda: own | {"time": clock.time()} | reloader.report() | parts.report()
+    return lambda: with_health(own | {"time": clock.time()} | reloader.report() | parts.report(), reloader.config)
 
 
 def _serve(orders: Orders, reloader: Reloader, systemd: Notifier) -> End:

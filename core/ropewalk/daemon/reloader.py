@@ -51,6 +51,11 @@ class Reloader:
         self._error: str | None = None
         self._watcher = gevent.Greenlet()
 
+    @property
+    def config(self) -> Config:
+        """The one that runs."""
+        return self._config
+
     def report(self) -> dict[str, Any]:
         return {"reloads": self._reloads, "reload_error": self._error}
 
@@ -112,6 +117,7 @@ class Reloader:
             if faults := parts.services.switch_to(new):
                 raise RopewalkError("\n".join(faults))
             parts.sources.switch_to(new)
+            parts.sources.renew_certificates()
         except RopewalkError:
             parts.sources.switch_to(old)
             parts.services.switch_to(old)

@@ -80,4 +80,5 @@ class Services:
 
 def _seen(name: str, config: Config) -> object:
     """What a service sees of the configuration."""
-    return config.settings.model_dump(include={"plugins", "sinks", "log"}), config.services.get(name)
+    shared = config.settings.model_dump(include={"plugins", "sinks", "log"})
+    return shared, config.services.get(name), config.service_certificates.get(name)

@@ -38,12 +38,17 @@ class Sources:
         for name in same:
             self._running[name].context.formats = _formats(name, config)
 
+    def renew_certificates(self) -> None:
+        for each in self._running.values():
+            each.context.renew_certificates()
+
     def report(self) -> dict[str, Any]:
         return {
             name: {
                 "type": entry.type.name,
                 "started": context.started,
                 "listen": [str(listener.address) for listener in context.listeners],
+                "troubles": [each.report() for each in context.troubles()],
                 **context.stats.report(),
             }
             for name, (entry, context) in self._running.items()

@@ -1,7 +1,7 @@
 """What needs the operator's attention. Any part of the status may list some under the key `concerns`."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 
@@ -15,6 +15,10 @@ class Concern:
     """What to do about it."""
     critical: bool = False
     """Records are being lost or are not being collected."""
+
+    def about(self, subject: str) -> "Concern":
+        """For a concern of a part that does not know its own name, such as `Sink db`."""
+        return replace(self, text=f"{subject}: {self.text}")
 
     def report(self) -> dict[str, Any]:
         return asdict(self)

@@ -12,6 +12,7 @@ from ropewalk_console.watch import Status
 
 _MAX_PEERS = 256
 """Of each source, so that senders cannot make series without bound."""
+_MAX_PROBLEMS = 20
 
 
 def _family(name: str, doc: str, labels: list[str], values: Mapping[Any, Any]) -> Metric:
@@ -20,6 +21,17 @@ def _family(name: str, doc: str, labels: list[str], values: Mapping[Any, Any]) -
     for key, value in values.items():
         family.add_metric([key] if isinstance(key, str) else key, float(value or 0))
     return family
+
+
+def _health(health: Status) -> Iterator[Metric]:
+    levels = {(): ("ok", "warning", "critical").index(health["level"])}
+    yield _family("health", "0 if all is well, 1 with warnings, and 2 with a critical problem", [], levels)
+    yield _family("health_info", "The sentence that `status` opens with", ["summary"], {health["summary"]: 1})
+    problems = {
+        ("critical" if each["critical"] else "warning", each["text"], each["advice"]): 1
+        for each in health["problems"][:_MAX_PROBLEMS]
+    }
+    yield _family("problem_info", "A problem that `status` lists", ["severity", "text", "advice"], problems)
 
 
 class _Snapshot(Collector):
@@ -42,6 +54,7 @@ class _Snapshot(Collector):
             ("journal_records_total", "Records that it has taken", journal["records"]),
         ):
             yield _family(name, doc, [], {(): value})
+        yield from _health(status["health"])
         usual = {"records", "bytes", "rejects", "dropped_by_sender", "missing_records"}
         for counter in sorted(usual.union(*(each["counters"] for each in sources.values()))):
             if re.fullmatch(r"[a-z][a-z_]*", counter):

@@ -17,7 +17,6 @@ _Key = tuple[str, str | None]
 
 POINTS = 180
 _PEERS_SHOWN = 100
-_FILLING = 0.7
 _LOSSES = {"dropped_by_sender": "dropped by the sender", "missing_records": "missing in gaps"}
 
 
@@ -88,18 +87,12 @@ class Watch:
         )
 
     def _problems(self, status: Status) -> Iterator[tuple[str, str]]:
-        journal = status["journal"]
+        """What the console sees beyond the daemon's own `health`, by its thresholds and its memory."""
+        told = [each["text"] for each in status["health"]["problems"]]
         for name, sink in status["sinks"].items():
-            if sink["state"] == "failing":
-                yield "bad", f"Sink {name} is failing: {sink['last_error']['message']}"
-            elif sink["lag"]["seconds"] > self._options.max_lag:
+            is_told = any(text.startswith(f"Sink {name} is ") for text in told)
+            if sink["lag"]["seconds"] > self._options.max_lag and not is_told:
                 yield "warn", f"Sink {name} is {sink['lag']['records']:,} records behind"
-            if sink["missed"]:
-                yield "bad", f"Sink {name} has missed {sink['missed']:,} records"
-        if status["reload_error"]:
-            yield "warn", f"The last reload failed: {status['reload_error']}"
-        if not journal["full"] and journal["bytes"] > _FILLING * journal["max_bytes"]:
-            yield "warn", f"The journal is {journal['bytes'] / journal['max_bytes']:.0%} full"
         for name, source in status["sources"].items():
             silent = [
                 host for host, each in source["peers"].items() if each["last_data"] and self._is_silent(status, each)
@@ -113,10 +106,11 @@ class Watch:
 
     def overview(self) -> dict[str, Any]:
         status = self.status()
-        problems = [("bad", text) for text in faults(status)] + list(self._problems(status) if status else ())
-        shown: dict[str, Any] = {"problems": sorted(problems), "points": POINTS, "step": self._options.sample_every}
+        shown: dict[str, Any] = {"points": POINTS, "step": self._options.sample_every}
         if status is None:
-            return shown
+            return shown | {"problems": [("bad", text) for text in faults(status)]}
+        told = [("bad" if each["critical"] else "warn", each["text"]) for each in status["health"]["problems"]]
+        shown["problems"] = told + sorted(self._problems(status))
 
         def row(name: str, host: str | None, talker: Status) -> dict[str, Any]:
             rates = list(self._rates.get((name, host), ()))

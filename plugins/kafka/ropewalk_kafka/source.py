@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ropewalk.api import Backoff, Chunk, Format, LaterVersion, Origin, Piece, Source, SourceContext, in_thread
+from ropewalk.api import Backoff, Chunk, Concern, Format, LaterVersion, Origin, Piece, Source, SourceContext, in_thread
 from ropewalk_kafka.member import Assigned, Event, Fault, Member, Message, Place, Revoked, Share
 from ropewalk_kafka.options import KafkaSourceOptions
 from ropewalk_kafka.parts import Partition
@@ -64,6 +64,7 @@ class _Faults(dict[Place | str, str]):
             self[about] = text
             self._context.log.warning("%s", text)
         self._context.stats.state = "; ".join(self.values())
+        self._context.faults = [Concern(each, "Mend that. ropewalk keeps trying.") for each in self.values()]
 
     def end(self, *abouts: Place | str) -> None:
         for about in abouts:

@@ -94,7 +94,12 @@ def test_metrics_health_and_the_example_alerts(console):
 
     assert box.reload(journal={"min_free": "1000TiB"}) is None
     wait_until(lambda: get(url + "readyz")[0] == 503)
-    assert (get(url + "healthz")[0], problems(box)[0]) == (200, "The journal is full, and senders wait")
+    assert get(url + "healthz")[0] == 200
+    assert problems(box)[0].startswith(f"The disk of {box.state_dir} is nearly full")
+    metrics = get(url + "metrics")[1].decode()
+    assert "ropewalk_health 2.0" in metrics
+    assert f'ropewalk_health_info{{summary="{box.status()["health"]["summary"]}"}} 1.0' in metrics
+    assert re.search(r'ropewalk_problem_info\{advice="Make room.*severity="critical",text="The disk of', metrics)
 
 
 def test_it_points_out_a_failing_sink_and_a_silent_source_and_comes_back(console):
@@ -135,7 +140,7 @@ def test_client_certificates(console, tmp_path):
 
 
 def test_text_from_the_wire_stays_text(console, browser):
-    box = console()
+    box = console({"sinks": {"db": {"type": "sqlite", "keep": "36500d"}}})
     browser.get(address(box))
     shows(browser, "All is well")
     send(box, MARKUP)

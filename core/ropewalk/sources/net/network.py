@@ -5,20 +5,22 @@ import logging
 from collections import Counter
 from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from socket import getaddrinfo
 from typing import Any
 
 import gevent
-from gevent import socket
+from gevent import socket, ssl
 from gevent.event import Event
 from gevent.pool import Group
 
 from ropewalk.ground.clock import Backoff, Clock
+from ropewalk.ground.concerns import Concern
 from ropewalk.ground.errors import Corrupt, RopewalkError, explain
 from ropewalk.ground.options import Endpoint
 from ropewalk.ground.stats import Stats
 from ropewalk.sources.net.connection import Closed, Connection, endpoint_of
-from ropewalk.sources.net.options import NetOptions
+from ropewalk.sources.net.options import NetOptions, TlsOptions
 from ropewalk.sources.net.proxy import Ends
 from ropewalk.sources.net.troubles import Troubles
 
@@ -34,6 +36,11 @@ _BURST = 100
 """Connections taken before others get a turn. With one, a busy daemon would keep a crowd waiting for seconds."""
 _STEADY = 10
 """Seconds that a dialled connection must last for the backoff to start again."""
+_IF_TURNED_AWAY = {
+    "refused": "If it is a node of yours, change that option of the source, and run `ropewalk reload`.",
+    "header": "Have the load balancer send the PROXY header, and the nodes connect only through it.",
+    "tls": "Make sure that the node speaks TLS, and that each side trusts the other's certificate.",
+}
 
 
 class PortInUse(RopewalkError):
@@ -43,6 +50,8 @@ class PortInUse(RopewalkError):
 class Listener:
     def __init__(self, sock: socket.socket, protocol: str) -> None:
         self.socket = sock
+        self.tls: tuple[TlsOptions, ssl.SSLContext] | None = None
+        """With TLS: its options, and what was last read from their files."""
         self.protocol = protocol
         self.address = endpoint_of(sock.getsockname())
         self.closed = False
@@ -80,6 +89,8 @@ class Network:
         self.clock = clock or Clock()
         self.stats = stats or Stats()
         self.stopping = Event()
+        self.faults: list[Concern] = []
+        """What is wrong at present, beside the connections. A source sets it, and `status` opens with it."""
         self._listeners: list[Listener] = []
         self._connections: set[Connection] = set()
         self._accepted: Counter[str] = Counter()
@@ -92,6 +103,15 @@ class Network:
     def listeners(self) -> list[Listener]:
         self._listeners = [listener for listener in self._listeners if not listener.closed]
         return self._listeners
+
+    def troubles(self) -> list[Concern]:
+        return [*self.faults, *self._troubles.concerns()]
+
+    def renew_certificates(self) -> None:
+        """Reads the listeners' TLS files again, for the connections to come. A dialler reads them each time."""
+        for listener in self.listeners:
+            if listener.tls:
+                listener.tls = listener.tls[0], listener.tls[0].context(server=True)
 
     def spawn(self, work: Callable[..., object], *arguments: Any) -> gevent.Greenlet:
         """Runs something beside the rest. It should return once `stopping` is set."""
@@ -111,8 +131,9 @@ class Network:
 
     def listen(self, address: Endpoint, options: NetOptions, handler: Handler) -> Listener:
         """Binds at once. `handler` gets each admitted connection in a greenlet of its own, and need not close it."""
-        tls = options.tls.context(server=True) if options.tls else None
+        tls = (options.tls, options.tls.context(server=True)) if options.tls else None
         listener = Listener(_bound(address, socket.SOCK_STREAM), "tls" if tls else "tcp")
+        listener.tls = tls
 
         def serve(sock: socket.socket, host: str, ends: Ends | None = None) -> None:
             try:
@@ -120,7 +141,9 @@ class Network:
             except OSError:
                 sock.close()
             else:
-                self._serve(connection, handler, (lambda: connection.start_tls(tls)) if tls else None)
+                self._serve(
+                    connection, handler, partial(connection.start_tls, listener.tls[1]) if listener.tls else None
+                )
             finally:
                 self._accepted -= Counter([host])
 
@@ -194,7 +217,7 @@ class Network:
         stats.count(counter)
         self.log.warning("%s", text)
         if not self.stopping.is_set():
-            self._troubles.add(key, text, _REMEMBERED)
+            self._troubles.add(key, text, _IF_TURNED_AWAY[key[0]], _REMEMBERED)
 
     def _refusal(self, host: str, options: NetOptions) -> str | None:
         if not options.allows(host):
@@ -216,7 +239,8 @@ class Network:
                 except OSError as error:
                     if not listener.closed:
                         self.log.warning("on %s: %s", listener.address, error.strerror)
-                        self._troubles.add(listener, f"on {listener.address}: {error.strerror}", _STEADY)
+                        advice = "If this stays, look for a limit of the system, such as that on open files."
+                        self._troubles.add(listener, f"on {listener.address}: {error.strerror}", advice, _STEADY)
                         gevent.sleep(0.1)
 
         self.listeners.append(listener)
@@ -274,7 +298,8 @@ class Network:
                 except Exception as error:  # Whatever it is, the next attempt may go better.
                     self.stats.count("failed_dials")
                     why = error if isinstance(error, Closed | OSError | RopewalkError) else explain(error)
-                    self._troubles.add(loop, f"cannot reach {where}: {why}")
+                    advice = "Make sure that the node is up and listens there. ropewalk keeps trying."
+                    self._troubles.add(loop, f"cannot reach {where}: {why}", advice)
                     self.log.warning("cannot reach %s: %s", where, why)
                 else:
                     self._troubles.clear(loop)

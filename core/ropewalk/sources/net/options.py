@@ -1,6 +1,8 @@
 """The options that every listener and dialler takes."""
 
+import hashlib
 import ipaddress
+from contextlib import suppress
 from typing import Annotated, Self
 
 from gevent import ssl
@@ -39,6 +41,16 @@ class TlsOptions(Options):
             files = ", ".join(str(path) for path in (self.cert, self.key, self.ca) if path)
             raise RopewalkError(f"cannot use the TLS files {files}: {error}") from None
         return context
+
+
+def certificates_of(options: Options) -> str:
+    """A checksum of the TLS files that these options name. It changes when a certificate is renewed in place."""
+    digest = hashlib.sha256()
+    for _, value in options:
+        for path in filter(None, (value.cert, value.key, value.ca) if isinstance(value, TlsOptions) else ()):
+            with suppress(OSError):
+                digest.update(path.read_bytes())
+    return digest.hexdigest()
 
 
 def _covers(networks: Networks | None, host: str) -> bool:

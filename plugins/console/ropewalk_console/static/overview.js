@@ -63,11 +63,16 @@ function journal({ journal: { bytes: used, max_bytes: max, records, disk_free_by
 function verdict(status, findings) {
   const problems = [...status.problems, ...findings.map(({ title }) => ["warn", `${title}: see below`])];
   const level = problems[0]?.[0] ?? "good";
-  const words = { good: "All is well", warn: "Collecting, but have a look", bad: "It needs you" }[level];
+  const { health } = status;
+  // The daemon's own sentence, unless only the console has seen something.
+  const agrees = health && (health.level !== "ok" || level === "good");
+  const words = agrees ? health.summary : { warn: "Collecting, but have a look", bad: "It needs you" }[level];
+  const advice = new Map(health?.problems.map((each) => [each.text, each.advice]));
+  const item = ([, text]) => h("li", {}, text, advice.has(text) && h("div", { class: "dim" }, advice.get(text)));
   return h("section", { class: `verdict ${level}` },
     h("h1", {}, words),
     status.version && h("span", { class: "dim" }, `ropewalk ${status.version}, up ${span(status.time - status.started)}`),
-    problems.length > 0 && h("ul", {}, problems.map(([, problem]) => h("li", {}, problem))));
+    problems.length > 0 && h("ul", {}, problems.map(item)));
 }
 
 function dump(hex) {
