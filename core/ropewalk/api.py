@@ -3,7 +3,7 @@
 from ropewalk.formats.base import Format, last_day
 from ropewalk.formats.captures.streams import Stream
 from ropewalk.formats.decoding import TableFilter
-from ropewalk.formats.framing import Framer, LengthFramer, Memory, Origin
+from ropewalk.formats.framing import Framer, LengthFramer, Memory, Origin, Span
 from ropewalk.formats.layout import kinds
 from ropewalk.formats.layout.fields import Blob, Field, Int, Pad
 from ropewalk.formats.layout.groups import Group, Layout, Reading, Repeat
@@ -157,6 +157,7 @@ __all__ = [
     "Size",
     "Source",
     "SourceContext",
+    "Span",
     "Stats",
     "Step",
     "StoredColumn",

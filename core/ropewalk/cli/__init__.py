@@ -214,6 +214,23 @@ def privacy(sink: str, config: Path, state_dir: Path | None, patterns: tuple[str
     show_privacy(sink, config, state_dir, patterns, as_json)
 
 
+@cli.command()
+@click.argument("action", type=click.Choice(["list", "retire", "acknowledge"]), default="list")
+@click.argument("names", nargs=-1, metavar="[NODE]...")
+@_configured
+@click.option("--source", metavar="NAME", help="Only this source. Default: all.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON Lines.")
+def nodes(**arguments: Any) -> None:
+    """List the nodes that send, retire one, or acknowledge losses.
+
+    `retire NODE` forgets a node that is gone for good. `acknowledge` takes the counts of lost records out of `status`,
+    for the nodes that you name or for all. Each works with the daemon running or stopped.
+    """
+    from ropewalk.cli.nodes import manage_nodes
+
+    manage_nodes(**arguments)
+
+
 @cli.group(invoke_without_command=True)
 @click.pass_context
 def plugins(context: click.Context) -> None:

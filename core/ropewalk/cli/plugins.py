@@ -10,6 +10,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from ropewalk.ground.options import choices_of, parse_duration, parse_size
+from ropewalk.nodes.options import NodeOptions
 from ropewalk.plugins.registry import Registry, installed
 
 
@@ -80,6 +81,7 @@ def print_sample(name: str) -> None:
         for formats in [source.format_names({}, registry.formats)]
         if type in provided["sources"] or set(formats) & set(provided["formats"])
     }
+    sources = {type: [*models, NodeOptions] for type, models in sources.items()}
     sinks = {type: [registry.sinks[type].Options] for type in provided["sinks"]}
     for section, entries in (("sources", sources), ("sinks", sinks)):
         lines += [f"{section}:"] if entries else []

@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from ropewalk.cli import nagios
+from ropewalk.cli.nodes import node_lines
 from ropewalk.config.document import Document
 from ropewalk.config.model import Config, Settings, load_document, settings_of
 from ropewalk.daemon.control import ask_status
@@ -20,10 +21,12 @@ from ropewalk.ground.errors import RopewalkError, explain
 from ropewalk.ground.logs import printable
 from ropewalk.ground.wording import size_text, span_text
 from ropewalk.journal.store import NAME, Store
+from ropewalk.nodes.report import nodes_at_rest
 
 
 def _at_rest(settings: Settings) -> dict[str, Any]:
     status: dict[str, Any] = {"running": False, "time": time.time(), "journal": None, "sources": {}, "sinks": {}}
+    status["nodes"] = nodes_at_rest(settings.state_dir, settings.sources)
     if not (settings.state_dir / NAME).exists():
         return status
     with closing(Store(settings.state_dir)) as store:
@@ -73,6 +76,7 @@ def _lines(status: Mapping[str, Any]) -> Iterator[str]:
             yield f"  {counter}: {', '.join(_counts(parts))}"
         for host, peer in source["peers"].items():
             yield f"  {host}: {peer['connections']} connected, {_activity(peer, now)}"
+    yield from node_lines(status)
     for name, sink in status["sinks"].items():
         lag = sink["lag"]
         behind = f"{lag['records']:,} records and {span_text(lag['seconds'])} behind" if lag["chunks"] else "up to date"

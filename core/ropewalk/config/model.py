@@ -19,6 +19,7 @@ from ropewalk.ground.errors import RopewalkError, explain
 from ropewalk.ground.options import Location, Options, Period, Size
 from ropewalk.journal import spare, store
 from ropewalk.journal.writer import JournalOptions
+from ropewalk.nodes.options import NodeOptions
 from ropewalk.plugins.registry import Registry, did_you_mean, installed
 from ropewalk.sinks.base import Reader, Sink, SinkContext, SinkOptions
 from ropewalk.sinks.privacy import Privacy
@@ -67,6 +68,7 @@ class SourceConfig:
     type: type[Source]
     options: Options
     formats: Mapping[str, Options]
+    nodes: NodeOptions
     certificates: str = ""
     """The checksum of its TLS files, if it has a client of its own, which reads them only when it starts."""
 
@@ -224,6 +226,9 @@ class Config:
             each: self.registry.formats[each].Options for each in source.format_names(own, self.registry.formats)
         }
         known = {key for model in [source.Options, *formats.values()] for key in model.model_fields}
+        # A plugin that has one of these keys itself keeps it.
+        about_nodes = {key: values[key] for key in NodeOptions.model_fields.keys() - known if key in values}
+        known |= NodeOptions.model_fields.keys()
         self._faults += [(("sources", name, key), unknown_key(key, known)) for key in values if key not in known]
 
         def share(model: type[Options]) -> Options:
@@ -236,8 +241,9 @@ class Config:
             with self._at("sources", name, "formats", each):
                 format = self._known("format", each, self.registry.formats, "format")
                 chosen[format.name] = checked(format.Options, dict(part), self.document.path.parent)
+        nodes = checked(NodeOptions, about_nodes, self.document.path.parent)
         certificates = "" if isinstance(options, NetOptions) else certificates_of(options)
-        self.sources[name] = SourceConfig(source, options, chosen, certificates)
+        self.sources[name] = SourceConfig(source, options, chosen, nodes, certificates)
 
     def _read_service(self, name: str, values: dict[str, Any]) -> None:
         try:

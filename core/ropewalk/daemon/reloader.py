@@ -39,7 +39,8 @@ class Parts:
     services: Services
 
     def report(self) -> dict[str, Any]:
-        return {name: getattr(self, name).report() for name in ("journal", "sources", "sinks", "services")}
+        parts = {name: getattr(self, name).report() for name in ("journal", "sources", "sinks", "services")}
+        return parts | {"nodes": self.sources.nodes.report()}
 
 
 class Reloader:

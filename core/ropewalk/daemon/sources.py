@@ -12,6 +12,7 @@ from ropewalk.ground.errors import RopewalkError, explain
 from ropewalk.ground.logs import ALWAYS
 from ropewalk.ground.threads import each_to_its_end
 from ropewalk.journal.writer import Journal
+from ropewalk.nodes.register import Register
 from ropewalk.sources.base import SourceContext
 
 
@@ -26,6 +27,7 @@ class Sources:
         self._orders = orders
         self._clock = clock
         self._running: dict[str, _Running] = {}
+        self.nodes = Register(journal.reader.path.parent, journal, clock)
 
     def switch_to(self, config: Config) -> None:
         """Sources whose options are the same stay connected. Raises `RopewalkError` if another does not start."""
@@ -37,6 +39,7 @@ class Sources:
                 self._start(name, config)
         for name in same:
             self._running[name].context.formats = _formats(name, config)
+        self.nodes.configure({name: entry.nodes for name, entry in wanted.items()})
 
     def renew_certificates(self) -> None:
         for each in self._running.values():
@@ -56,15 +59,20 @@ class Sources:
 
     def close(self) -> None:
         self._stop(list(self._running))
+        self.nodes.close()
 
     def _start(self, name: str, config: Config) -> None:
         entry = config.sources[name]
         context = SourceContext(name, _formats(name, config), self._journal, self._clock)
         context.reread_definitions = partial(self._orders.reread_definitions, context.stopping)
+        watch = self.nodes.watch(name)
+        watch.start(context.stats)
+        context.on_append = watch.saw
         try:
             entry.type(entry.options, context).start()
         except Exception as error:
             context.stop()
+            watch.stop()
             place = config.document.place(("sources", name))
             raise RopewalkError(f"{place}: sources.{name}: {explain(error)}") from error
         self._running[name] = _Running(entry, context)
@@ -72,7 +80,10 @@ class Sources:
             context.log.info("listening on %s (%s)", listener.address, listener.protocol, extra=ALWAYS)
 
     def _stop(self, names: Iterable[str]) -> None:
-        each_to_its_end([self._running.pop(name).context.stop for name in names])
+        stopping = {name: self._running.pop(name) for name in names}
+        each_to_its_end([each.context.stop for each in stopping.values()])
+        for name in stopping:
+            self.nodes.watch(name).stop()
 
 
 def _formats(source: str, config: Config) -> dict[str, Format]:

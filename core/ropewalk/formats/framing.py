@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,6 +37,17 @@ class Memory:
         self._values[key] = value
 
 
+class Span(NamedTuple):
+    """The period that a file covers, where a node writes a file for every period."""
+
+    start: int
+    """In seconds since 1970."""
+    length: int
+    """In seconds."""
+    series: str = ""
+    """Tells apart several sequences of files that one node writes side by side, such as traces."""
+
+
 @dataclass
 class Origin:
     """Where bytes come from."""
@@ -49,6 +60,11 @@ class Origin:
     memory: Memory = field(default_factory=Memory)
     stats: Stats = field(default_factory=Stats)
     max_frame: int = MAX_FRAME
+    node: str | None = None
+    """The sender's own name, which a framer sets once it knows it. Until then the node goes by its address or folder.
+    Empty text says that the records are no sign of life from any node."""
+    span: Span | None = None
+    """A framer sets it for a file of one period, so that skipped periods are noticed."""
 
 
 class Framer:

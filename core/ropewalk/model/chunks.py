@@ -54,6 +54,8 @@ class Piece:
     stream: str | None = None
     mark: int = 0
     """With `stream`, lets the source read this piece back later: see `SourceContext.chunks`."""
+    node: str | None = None
+    """Stands in for `Origin.node`, where one stream has the records of several nodes. It is not stored."""
 
     def __post_init__(self) -> None:
         if self.sizes is not None:

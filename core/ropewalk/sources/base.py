@@ -54,6 +54,8 @@ class SourceContext(Network):
         self._journal = journal
         self.reread_definitions: Callable[[], None] = lambda: None
         """Has the formats and the workers read their definitions anew, and returns when they have."""
+        self.on_append: Callable[[Origin, list[Piece]], None] = lambda origin, pieces: None
+        """The core's own: shows the register of nodes what is about to be appended."""
         self._checkpoints = _Checkpoints(name, journal, clock)
         self.memory: Memory = self._checkpoints
 
@@ -70,6 +72,7 @@ class SourceContext(Network):
         chunks = [Chunk(self._journal.id, 0, self.name, format, origin.name, int(1000 * now), each) for each in pieces]
         for chunk in chunks:
             self._count(chunk.piece, origin.name, origin.stats, now)
+        self.on_append(origin, pieces)
         staged, self._checkpoints.staged = self._checkpoints.staged, {}
         return self._journal.append(chunks, staged)
 
@@ -85,6 +88,7 @@ class SourceContext(Network):
         if remember:
             self.memory.put(f"adopted {chunk.id}", True, keep=remember)
         self._count(chunk.piece, chunk.origin, stats, self.clock.time())
+        self.on_append(Origin(chunk.origin, True, stats=stats), [chunk.piece])
         staged, self._checkpoints.staged = self._checkpoints.staged, {}
         return self._journal.append([replace(chunk, first_id=chunk.id, via=self.name)], staged)
 

@@ -145,6 +145,7 @@ class DxtSource(Source):
         context, terms, feed = self.context, handshake.terms, handshake.feed
         origin = context.origin(connection, self.options.max_frame)
         origin.name += f" {terms.stream}"
+        origin.node = feed.key
         framer = feed.feeder.data_framer(origin, feed.terms)
         resumption, ended = Resumption(context, feed, handshake.start), Event()
         self._feeding[feed.key] = connection, ended

@@ -69,6 +69,7 @@ class EbmFramer(LengthFramer):
         self._name = name = FileName() if origin.live else FileName.of(origin.name)
         self._context: dict[str, Any] = {"header": b"", "file_offset": name.offset, "file_node": name.node}
         self._header, self._clock = Header(), USUAL_CLOCK
+        origin.node = name.node or options.node
         self._reference = Reference(int(1000 * origin.clock.time()))
         self._arrived = origin.clock.monotonic()
         self._trusts_our_clock = self._open_file = False
@@ -117,6 +118,7 @@ class EbmFramer(LengthFramer):
             self._reference, self._arrived = Reference(header.time), self.origin.clock.monotonic()
             self._trusts_our_clock = abs(header.time / 1000 - self.origin.clock.time()) < 3600
             self._leads, self._expected = [], header.time
+        self.origin.node = header.node
         if self.origin.live:
             self.origin.stats.state = f"{header.node or 'a node'} ({named(header.version)})"
 
@@ -135,9 +137,9 @@ class EbmFramer(LengthFramer):
         zone = self._header.zone if self._options.event_time == "local" else None
         moves = self._reference.follow(clock, positions, zone or UTC)
         piece.context = self._context | {"reference": start, "moves": moves, "leads": self._leads}
+        piece.node = self.origin.node
         if (errors := types == STREAM_ERROR).any():
             dropped = arrays.numbers_of(LAYOUTS[STREAM_ERROR].read(records[errors]).columns["dropped_events"]).sum()
-            node = self._header.node or self._name.node or self._options.node
-            self.origin.stats.count("dropped_by_sender", int(dropped), by=node)
+            self.origin.stats.count("dropped_by_sender", int(dropped), by=piece.node)
         self._open_file &= not (types == FILE_FOOTER).any()
         return piece

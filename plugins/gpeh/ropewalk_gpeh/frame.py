@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ropewalk.api import Corrupt, Ints, Origin, Piece, Records, StoredFormat, arrays, bare_name, offsets_at
+from ropewalk.api import Corrupt, Ints, Origin, Piece, Records, Span, StoredFormat, arrays, bare_name, offsets_at
 from ropewalk_gpeh import layout
 from ropewalk_gpeh.filenames import FileName
 from ropewalk_gpeh.options import GpehOptions
@@ -88,9 +88,20 @@ class GpehFramer(rop.RopFramer):
         for first, end in zip([0, *cuts], [*cuts, len(sizes)], strict=True):
             if first < end:
                 self._take_in(int(types[first]), self.buffer[: sizes[first]], sizes[first:end])
+                self._tell_origin()
                 yield self.take_records(sizes[first:end], self._context)
         for ending, type in (("footer", layout.FOOTER), ("error", layout.ERROR)):
             self.ending = ending if types[-1] == type or (not self.ending and type in types) else self.ending
+
+    def _tell_origin(self) -> None:
+        context = self._context
+        guessed = context.get("guessed", False)
+        # With neither a main file nor a telling name, a subfile may be any RNC's, and its period may be hours off.
+        self.origin.node = context["node"] or ("" if guessed else None)
+        is_dated = not guessed or self._name.utc_offset is not None
+        self.origin.span = (
+            Span(context["start"], rop.PERIOD) if is_dated and self._period == self._name.period else None
+        )
 
     def _take_in(self, type: int, record: bytes, sizes: Ints) -> None:
         if type == rop.HEADER:

@@ -15,6 +15,7 @@ class IpdrFramer(Framer):
 
     def __init__(self, origin: Origin, options: IpdrOptions) -> None:
         super().__init__(origin)
+        origin.node = options.exporter
         self._options = options
         self._inner: Framer | None = None
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ropewalk.api import Corrupt, Framer, Origin, Piece, Table
 from ropewalk_ipdr import tables
+from ropewalk_ipdr.hostnames import host_name
 from ropewalk_ipdr.identity import id_context
 from ropewalk_ipdr.layout import is_dated
 from ropewalk_ipdr.messages import (
@@ -72,6 +73,7 @@ class StreamFramer(Framer):
     def __init__(self, origin: Origin, options: IpdrOptions, exporter: str, remember: float | None = None) -> None:
         super().__init__(origin)
         self.exporter = options.exporter or exporter
+        origin.node = options.exporter
         self.pinned = options.dialect
         self.dialect: Dialect = options.dialect or "2.1"
         self.greeting: Greeting | None = None
@@ -331,6 +333,9 @@ class StreamFramer(Framer):
                 if not session.fault:
                     self.violated(violation, session)
                 continue
+            if not self.origin.node:
+                start = run.at + _DATA_START[self.dialect].size
+                self.origin.node = host_name(template, self.buffer[start : run.at + run.sizes[0]])
             if session.id not in sieves:
                 sieves[session.id] = Sieve(self.origin, self.exporter, session)
             sieve, dated = sieves[session.id], dated_by.get(key := (run.session, run.config, run.template))

@@ -12,6 +12,7 @@ import numpy as np
 
 from ropewalk.api import Blob, Corrupt, Field, Framer, Group, Origin, Piece, Repeat
 from ropewalk_ipdr import tables
+from ropewalk_ipdr.hostnames import host_name
 from ropewalk_ipdr.layout import Quirks, UnknownType, layout_of
 from ropewalk_ipdr.templates import (
     ARRAY,
@@ -257,6 +258,9 @@ class XdrFramer(Framer):
                 "document": self._header["ipdr_document"],
                 "numbers": numbers.astype("<i8").tobytes(),
             }
+            if not self.origin.node:
+                values = self.buffer[own[0][0] + 8 + 4 * reading.marker : own[0][1]]
+                self.origin.node = host_name(template, values, reading.quirks.pad_to)
             data = b"".join([self.buffer[first:last] for first, last, _ in own])
             yield Piece(data, ends - starts, context, self.offset + own[0][0], offsets=self.offset + starts)
         self.take(start)

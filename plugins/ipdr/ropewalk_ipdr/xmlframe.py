@@ -12,6 +12,7 @@ import numpy as np
 
 from ropewalk.api import Corrupt, Framer, Origin, Piece
 from ropewalk_ipdr import tables
+from ropewalk_ipdr.hostnames import host_name_in_xml
 from ropewalk_ipdr.templates import MAX_DEPTH, MAX_FIELDS, MAX_TEMPLATES, Template, local_name, with_tables
 from ropewalk_ipdr.xmlvalues import Shape, microseconds
 
@@ -127,6 +128,7 @@ class XmlFramer(Framer):
                 "numbers": numbers.astype("<i8").tobytes(),
             }
             data = b"".join([self.buffer[start - self.offset : end - self.offset] for start, end, _ in run.places])
+            self.origin.node = self.origin.node or host_name_in_xml(data[: ends[0] - starts[0]], self._encoding)
             yield Piece(data, ends - starts, context, run.places[0][0], offsets=starts)
         yield from self._others
         self._runs, self._others = {}, []

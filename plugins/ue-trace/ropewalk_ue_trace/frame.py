@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ropewalk.api import Corrupt, Ints, Origin, Piece, StoredFormat, offsets_at, to_text
+from ropewalk.api import Corrupt, Ints, Origin, Piece, Span, StoredFormat, offsets_at, to_text
 from ropewalk_l3 import rop
 from ropewalk_ue_trace import layout
 from ropewalk_ue_trace.options import UeTraceOptions
@@ -97,9 +97,16 @@ class TraceFramer(rop.RopFramer):
     def _key(self) -> str:
         return f"ue-trace {self._context['node']} {self._context['trace_id']}"
 
+    def _tell_origin(self) -> None:
+        context = self._context
+        self.origin.node = context["node"]
+        if self._name:
+            self.origin.span = Span(context["start"], context["length"], f"trace {context['trace_id']}")
+
     def _take_in(self, type: int, record: bytes) -> None:
         if type == rop.HEADER:
             self._context, self._own = self._from_header(record), {}
+            self._tell_origin()
             # A later file of a trace may leave out what an earlier one has said.
             remembered = self.origin.memory.get(self._key()) if self._name else None
             earlier = _FORMAT.upgraded(remembered, "the checkpoint of a trace")

@@ -75,6 +75,8 @@ class Result:
     """An archive's own, which is still to become a reject."""
     repeated: bool = False
     """All of this has been said before, so it gets no row and no reject."""
+    origin: Origin | None = None
+    """With what the framer has learned of the file's node."""
 
 
 class Taker:
@@ -110,7 +112,7 @@ class Taker:
         rejects = [Piece(b"", reject=str(result.fault))] if result.fault else []
         self.context.stats.count(f"files_{outcome.status}")
         pieces = [*result.pieces, *rejects, Piece.note(FILES, same_as=result.same_as, **row)]
-        return self.context.append(self.format.name, self._origin(name), pieces)
+        return self.context.append(self.format.name, result.origin or self._origin(name), pieces)
 
     def take(self, arrival: Arrival, content: Content) -> Result:
         """Appends all but the last pieces."""
@@ -169,7 +171,7 @@ class Taker:
                 self.contents.note_whole(survey, arrival.name)
         taken.reason = outcome.reason
         repeated = bool(outcome.reason) and not pieces and arrival.repeats(taken)
-        return Result(outcome, taken, pieces, survey.size, reading.records, same_as, repeated=repeated)
+        return Result(outcome, taken, pieces, survey.size, reading.records, same_as, repeated=repeated, origin=origin)
 
     def _leave_out_zeros(self, origin: Origin, content: Content, survey: Survey) -> None:
         if not survey.fault and content.zeros and content.zeros >= FEW_ZEROS:

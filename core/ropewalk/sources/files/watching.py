@@ -135,9 +135,13 @@ class FileSource(Source):
         for name, signature in found.items():
             if name not in self._seen or self._seen[name].signature != signature:
                 self._seen[name] = _Seen(signature, now, now + options.settle, name in self._seen)
-        for name in self.intake.format.in_order(sorted(name for name in found if self._seen[name].due <= now)):
-            if not context.stopping.is_set():
-                self._try(name, self._seen[name], now)
+        context.stats.busy_since = now
+        try:
+            for name in self.intake.format.in_order(sorted(name for name in found if self._seen[name].due <= now)):
+                if not context.stopping.is_set():
+                    self._try(name, self._seen[name], now)
+        finally:
+            context.stats.busy_since = None
         waiting = [seen.due for name, seen in self._seen.items() if seen.due < inf and name in found]
         errors = {name: seen.error for name, seen in self._seen.items() if seen.error and name in found}
         self._tell(len(waiting), errors)
