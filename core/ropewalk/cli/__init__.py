@@ -177,6 +177,30 @@ def replay(
 
 
 @cli.command()
+@_configured
+@click.option("--out", type=_PATH, required=True, metavar="DIR", help="A new or empty folder for the backup.")
+def backup(config: Path, state_dir: Path | None, out: Path) -> None:
+    """Copy the configuration and the state directory, with the daemon running or stopped."""
+    from ropewalk.cli.backup import back_up
+
+    back_up(config, state_dir, out)
+
+
+@cli.command()
+@click.argument("folder", type=_PATH, metavar="DIR")
+@_configured
+@click.option("--check", "only_check", is_flag=True, help="Only say whether the backup is whole.")
+def restore(folder: Path, config: Path, state_dir: Path | None, only_check: bool) -> None:
+    """Put a backup into an empty state directory.
+
+    If the configuration file does not exist, the backup's is put there too.
+    """
+    from ropewalk.cli.backup import restore_backup
+
+    restore_backup(folder, config, state_dir, only_check)
+
+
+@cli.command()
 @click.argument("identity")
 @_configured
 @click.option(

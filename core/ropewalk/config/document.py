@@ -35,11 +35,15 @@ class Document:
         return self.places.get(key, str(self.path))
 
 
-def read_document(path: Path) -> Document:
+def files_of(path: Path) -> list[Path]:
     """The file, and then `conf.d/*.yaml` beside it in the order of their names."""
-    document = Document(path.absolute())
     extra = [each for each in sorted((path.parent / "conf.d").glob("[!.]*")) if each.suffix in (".yaml", ".yml")]
-    for file in [path, *extra]:
+    return [path, *extra]
+
+
+def read_document(path: Path) -> Document:
+    document = Document(path.absolute())
+    for file in files_of(path):
         places: dict[Key, str] = {}
         values = _parsed(file, places)
         earlier = _names(document.values.get("plugins"))

@@ -24,6 +24,7 @@ from ropewalk.daemon.systemd import Notifier
 from ropewalk.ground.clock import Clock
 from ropewalk.ground.errors import RopewalkError
 from ropewalk.ground.storage import Lock
+from ropewalk.journal.restores import refuse_unfinished_restore
 from ropewalk.journal.store import StoreError
 from ropewalk.journal.writer import Journal
 
@@ -76,6 +77,7 @@ def _journal_of(config: Config, clock: Clock, systemd: Notifier) -> Iterator[Jou
             lock = stack.enter_context(closing(Lock(folder / "lock")))
             if not lock.acquire():
                 raise RopewalkError(f"another ropewalk (process {lock.holder()}) already runs on {folder}")
+            refuse_unfinished_restore(folder)
             rebuilding = partial(systemd.ask_for_time, "Rebuilding the damaged journal")
             journal = stack.enter_context(closing(Journal(folder, config.settings.journal, clock, rebuilding)))
         except (OSError, StoreError) as error:

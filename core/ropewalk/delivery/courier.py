@@ -5,6 +5,7 @@ from contextlib import ExitStack, closing
 from typing import Any
 
 from ropewalk.config.model import Config
+from ropewalk.delivery.ahead import was_just_restored
 from ropewalk.delivery.blame import Blame
 from ropewalk.delivery.feed import Feed
 from ropewalk.delivery.holds import sink_folder
@@ -48,6 +49,7 @@ class Courier:
             state_dir=folder,
             retired_dirs=[each for each in sorted(folder.parent.iterdir()) if each.name not in config.sinks],
             count=reporter.count,
+            restored=was_just_restored(config.state_dir, name),
         )
         self._new_outlet: Callable[[], Outlet] = lambda: Outlet(
             entry.type(entry.options, context), store, upkeep.holds, blame, reporter

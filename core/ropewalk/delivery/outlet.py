@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ropewalk.delivery.ahead import after_restore
 from ropewalk.delivery.blame import Blame, Retry
 from ropewalk.delivery.cursor import Cursor
 from ropewalk.delivery.holds import Held, Holds
@@ -44,6 +45,7 @@ class Outlet:
         if cursor.chunk > newest.number:
             self._store.mark_damaged(at_least=cursor.chunk)
             raise Unavailable(f"the sink has chunk {cursor.chunk}, so a journal that ends at {newest.number} is old")
+        cursor, sink.resends = after_restore(self._store.path.parent, sink.context.name, cursor)
         self._holds.settle(cursor.step)
         self.cursor = self._durable = cursor
         self._reporter.tally = Tally()

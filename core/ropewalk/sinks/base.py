@@ -11,6 +11,7 @@ from ropewalk.ground.options import Many, Period, Secret
 from ropewalk.ground.options import Options as BaseOptions
 from ropewalk.model.chunks import Chunk
 from ropewalk.model.tables import Batch
+from ropewalk.sinks.resends import Resends
 
 
 class SinkOptions(BaseOptions):
@@ -65,6 +66,8 @@ class SinkContext:
     """The `state_dir` of each sink that has left the configuration. A renamed sink finds its old state there."""
     count: Callable[[str, int], None] = _uncounted
     """Adds to one of the sink's counters in `status`."""
+    restored: bool = False
+    """The state directory has come from a backup since the sink was last opened, so its files are copies."""
 
 
 class Sink:
@@ -82,6 +85,8 @@ class Sink:
 
     A sink that has run before then goes on from where it was last seen, and does not get the whole journal again.
     """
+    resends: Resends | None = None
+    """The core sets it after `open`, if the store is ahead of the backup that the collector was restored from."""
 
     def __init__(self, options: Any, context: SinkContext) -> None:
         self.options = options

@@ -17,6 +17,7 @@ from ropewalk.api import (
     SinkOptions,
     Unavailable,
     Unwritable,
+    quoted,
     require,
     with_wild_times_apart,
 )
@@ -137,6 +138,10 @@ class PostgresSink(Sink):
                 refused |= Copying(self._db, self._codec, batch, own).run()
             if refused:
                 raise RowsRefused(refused)
+            if self.resends:
+                for batch, own in zip(placed, targets, strict=True):
+                    tables = {target.table: list(map(quoted, target.columns.values())) for target in own}
+                    self.resends.drop_old_copies(batch, tables, self._db.execute)
             self._move_cursor(cursor)
         self._cursor = cursor
         for batch in batches:

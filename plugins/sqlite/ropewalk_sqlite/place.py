@@ -51,6 +51,9 @@ class Place:
                 self._log.warning("%s is damaged, and is made anew", self._file)
             elif (values["journal"], values["path"]) == (context.journal, str(path)):
                 self._note = _Note(**values)
+        if context.restored and path.exists():
+            # The database may be a copy, and the original must not be taken for one that was moved away.
+            self._note = replace(self._note, inode=None)
 
     def clear(self) -> None:
         """Before opening: looks for the last database, if that has left while the sink was closed."""

@@ -126,6 +126,8 @@ class SqliteSink(Sink):
                 table, names = self._make_room(batch)
                 for part in parts:
                     part.insert(self._db, table, names)
+                if self.resends:
+                    self.resends.drop_old_copies(batch, {quoted(table): list(map(quoted, names))}, self._db.execute)
             if self.context.journal:
                 self._db.execute(
                     "INSERT OR REPLACE INTO _ropewalk_cursors VALUES (?, ?)", (self.context.journal, cursor)
@@ -135,8 +137,9 @@ class SqliteSink(Sink):
         """Returns the table and the columns to insert into."""
         table = self._schema.name_for(batch.table)
         names = self._schema.columns_for(table, batch.rows.schema)
-        if batch.repeat:
+        if batch.repeat or self.resends:
             self._schema.index(Index(table, ("record_id",)))
+        if batch.repeat or (self.resends and self.resends.may_hold_ids_of(batch)):
             ids = [(id,) for id in batch.rows["record_id"].to_pylist()]
             self._db.executemany(f"DELETE FROM {quoted(table)} WHERE record_id = ?", ids)
         return table, names

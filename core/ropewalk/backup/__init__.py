@@ -1,0 +1,1 @@
+"""Copies a collector's configuration and state while it runs, and puts such a copy back."""
