@@ -66,6 +66,7 @@ from ropewalk.sinks.columns import ColumnMap, admit_table, family
 from ropewalk.sinks.drafts import write_new_file
 from ropewalk.sinks.files import FileOptions, FileSink, FileWriter
 from ropewalk.sinks.jsontext import json_column, json_lines, json_text
+from ropewalk.sinks.pruning import Pruner, own_census
 from ropewalk.sinks.resends import Resends
 from ropewalk.sinks.textfiles import TextOptions, TextSink
 from ropewalk.sinks.values import csv_lines, json_rows, plain_column, sql_column, sql_values, with_wild_times_apart
@@ -138,6 +139,7 @@ __all__ = [
     "Piece",
     "Population",
     "PortInUse",
+    "Pruner",
     "Reader",
     "Reading",
     "Records",
@@ -201,6 +203,7 @@ __all__ = [
     "nearest_day",
     "note_of",
     "offsets_at",
+    "own_census",
     "parse_moment",
     "plain_column",
     "quoted",

@@ -12,3 +12,5 @@
 #     ## Optional: DELETES every row whose time is older than this, also those that are stored already.
 #     ## Without it, all rows are kept and the database keeps growing.
 #     # keep: 30d
+#     ## Optional: DELETES the oldest rows while the database is larger than this.
+#     # max_size: 50GB

@@ -1,6 +1,7 @@
 """Creates tables, and follows their columns, indexes and views."""
 
 import logging
+import shutil
 import sqlite3
 import uuid
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ from sqlite_utils import Database
 
 from ropewalk.api import ColumnMap, Index, Namer, SinkContext, StoredFormat, View, admit_table
 from ropewalk_sqlite import quarters
-from ropewalk_sqlite.indexes import drop_other_indexes, make_index
+from ropewalk_sqlite.indexes import drop_other_indexes, make_index, room_needed
 from ropewalk_sqlite.items import identities_of, item_views, members_of
 from ropewalk_sqlite.options import SqliteOptions
 from ropewalk_sqlite.views import update_views
@@ -25,6 +26,8 @@ _OWN_TABLES = [
     "_ropewalk_items (tbl TEXT, name TEXT, member TEXT, family TEXT, PRIMARY KEY (tbl, name, member))",
     "_ropewalk_identities (tbl TEXT, name TEXT, member TEXT, identity TEXT, PRIMARY KEY (tbl, name, member))",
     "_ropewalk_views (name TEXT PRIMARY KEY, sql TEXT NOT NULL)",
+    "_ropewalk_added (tbl TEXT, journal TEXT, rows INTEGER NOT NULL, PRIMARY KEY (tbl, journal)) WITHOUT ROWID",
+    "_ropewalk_deleted (tbl TEXT PRIMARY KEY, rows INTEGER NOT NULL) WITHOUT ROWID",
     *quarters.OWN_TABLES,
 ]
 # BLOB is SQLite's word for "no affinity". Under INTEGER, the digits of a number above 2^63-1 would be rounded.
@@ -82,6 +85,8 @@ class Schema:
             db.execute("INSERT INTO _ropewalk_database VALUES (?)", (uuid.uuid4().hex,))
         self._names: dict[str, str] = {}
         self._indexes: dict[Index, str] = {}
+        self.put_off: set[Index] = set()
+        """The indexes for which the disk has no room yet."""
         self.tables: dict[str, list[str]] = {}
         """The tables that we made, with their columns."""
         for (table,) in db.execute("SELECT DISTINCT tbl FROM _ropewalk_columns").fetchall():
@@ -164,7 +169,26 @@ class Schema:
             if set(terms) <= set(columns)
         ]
         wanted += [index for index in of_views if self._options.view_indexes or index.vital]
-        self._indexes = {index: self.index(index) for index in wanted}
+        self._indexes = {index: self.index(index) for index in self._with_room(wanted)}
         # `decode` into the daemon's database leaves the daemon's indexes alone.
         if self._context.journal:
             drop_other_indexes(self._db, self.tables, self._indexes.values())
+
+    def _with_room(self, wanted: Sequence[Index]) -> list[Index]:
+        """An index that fills the disk would fail the opening, and so keep the sink from deleting rows."""
+        free, put_off = shutil.disk_usage(self._options.path.resolve().parent).free, set()
+        for index in dict.fromkeys(wanted) if self._options.deletes else ():
+            if (needed := room_needed(self._db, index, self.tables[index.table])) > free:
+                put_off.add(index)
+            else:
+                free -= needed
+        if put_off - self.put_off:
+            log = logging.getLogger(f"ropewalk.sink.{self._context.name}")
+            log.warning("%d indexes of %s are put off until its disk has room", len(put_off), self._options.path)
+        self.put_off = put_off
+        return [index for index in wanted if index not in put_off]
+
+    @property
+    def unindexed(self) -> set[str]:
+        """The tables that still lack their index on `time`."""
+        return {index.table for index in self.put_off if index == Index(index.table, ("time",))}

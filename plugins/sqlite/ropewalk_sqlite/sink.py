@@ -6,7 +6,6 @@ import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,8 @@ from tabulate import tabulate
 
 from ropewalk.api import (
     Batch,
+    Census,
+    Clock,
     Index,
     Overview,
     Reader,
@@ -29,15 +30,18 @@ from ropewalk.api import (
     transaction,
 )
 from ropewalk_sqlite.copies import TRACE_INDEXES
+from ropewalk_sqlite.counts import census_of, note_added
 from ropewalk_sqlite.insert import Prepared, can_stage
 from ropewalk_sqlite.options import SqliteOptions
 from ropewalk_sqlite.place import Place
+from ropewalk_sqlite.pruner import SqlitePruner
 from ropewalk_sqlite.reader import SqliteReader
 from ropewalk_sqlite.refusals import is_fault_of_a_row, refused_rows
-from ropewalk_sqlite.schema import Schema, checked_version, given_name
+from ropewalk_sqlite.room import Reserve, is_full
+from ropewalk_sqlite.schema import Schema, checked_version
 
-_EXPIRE_EVERY = 60
-_EXPIRE_ROWS = 20_000
+_PRUNE_BUSY, _PRUNE_IDLE, _PRUNE_FULL = 0.2, 1.0, 10.0
+"""Seconds of deleting at a time: after a write, with nothing to write, and when the disk has no room for a write."""
 _MERGE_EVERY = 1
 """Seconds until a commit is copied from the log into the database's own file, which is all that `mv` takes."""
 
@@ -49,7 +53,10 @@ class SqliteSink(Sink):
     Options = SqliteOptions
     options: SqliteOptions
     keeps_cursor = True
+    clock = Clock()
     _db: sqlite3.Connection
+    _pruner: SqlitePruner | None = None
+    _prune_for = _PRUNE_IDLE
 
     @contextmanager
     def _faults(self) -> Iterator[None]:
@@ -74,31 +81,38 @@ class SqliteSink(Sink):
         self._place = Place(path, self.context)
         self._place.clear()
         self._stays_readable = bool(self.context.journal) or Path(f"{path}-wal").exists()
+        self._reserve = Reserve(path)
+        if self.options.deletes:
+            self._reserve.release()
         with self._faults():
             self._db = db = sqlite3.connect(path, timeout=5, isolation_level=None, cached_statements=256)
             read_schema(db)
             checked_version(db, path)
+            if not db.execute("PRAGMA page_count").fetchone()[0]:
+                # Only a new file can be made so that it shrinks when rows go.
+                db.executescript("PRAGMA page_size = 16384; PRAGMA auto_vacuum = INCREMENTAL")
             # With a write-ahead log, readers and the writer never wait for each other.
             db.executescript(
                 """PRAGMA page_size = 16384; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
                    PRAGMA cache_size = -16384; PRAGMA journal_size_limit = 67108864; PRAGMA secure_delete = FAST;"""
             )
-            self._expire_at, self._staging = 0.0, can_stage(db)
+            self._staging = can_stage(db)
             self._merge_at: float | None = time.monotonic()
             self._schema_version = None
             with self._writing():
                 pass
             sync_log(path)
+            self._pruner = SqlitePruner(db, self._writing, self.options, self.context, self.clock)
             return self._place.take(db)
 
     @contextmanager
-    def _writing(self) -> Iterator[None]:
+    def _writing(self) -> Iterator[Schema]:
         """A transaction, in which the tables are known as they are now. Someone else may have changed them."""
         with transaction(self._db):
             version, self._schema_version = self._schema_version, None
             if version != self._db.execute("PRAGMA schema_version").fetchone():
                 self._schema = Schema(self._db, self.options, self.context)
-            yield
+            yield self._schema
             version = self._db.execute("PRAGMA schema_version").fetchone()
         self._schema_version = version
         self._merge_at = self._merge_at or time.monotonic() + _MERGE_EVERY
@@ -108,13 +122,20 @@ class SqliteSink(Sink):
 
     def write(self, batches: Sequence[Batch], cursor: str) -> None:
         self._check_in_place()
-        prepared = self.prepare(batches)
+        prepared, began = self.prepare(batches), time.monotonic()
         with self._faults():
             try:
+                if self.context.journal:
+                    self._reserve.before_writing(self._db)
                 self._write(prepared, cursor)
+                self._prune_for = max(_PRUNE_BUSY, time.monotonic() - began)
             except sqlite3.Error as error:
                 if is_fault_of_a_row(error):
                     raise self._refusal(prepared, error) from error
+                if is_full(error) and self.options.deletes:
+                    # No `flush` follows a write that fails.
+                    self._reserve.release()
+                    self._prune(_PRUNE_FULL)
                 raise
         for batch in prepared:
             if (table := self._schema.name_for(batch.table)) != batch.table:
@@ -126,8 +147,11 @@ class SqliteSink(Sink):
                 table, names = self._make_room(batch)
                 for part in parts:
                     part.insert(self._db, table, names)
+                note_added(self._db, table, self.context.journal, len(batch.rows))
                 if self.resends:
-                    self.resends.drop_old_copies(batch, {quoted(table): list(map(quoted, names))}, self._db.execute)
+                    filled = {quoted(table): list(map(quoted, names))}
+                    dropped = self.resends.drop_old_copies(batch, filled, self._db.execute)
+                    note_added(self._db, table, self.context.journal, -dropped)
             if self.context.journal:
                 self._db.execute(
                     "INSERT OR REPLACE INTO _ropewalk_cursors VALUES (?, ?)", (self.context.journal, cursor)
@@ -141,7 +165,8 @@ class SqliteSink(Sink):
             self._schema.index(Index(table, ("record_id",)))
         if batch.repeat or (self.resends and self.resends.may_hold_ids_of(batch)):
             ids = [(id,) for id in batch.rows["record_id"].to_pylist()]
-            self._db.executemany(f"DELETE FROM {quoted(table)} WHERE record_id = ?", ids)
+            replaced = self._db.executemany(f"DELETE FROM {quoted(table)} WHERE record_id = ?", ids).rowcount
+            note_added(self._db, table, self.context.journal, -max(replaced, 0))
         return table, names
 
     def _refusal(self, batches: Sequence[Batch], error: sqlite3.Error) -> Unwritable:
@@ -163,31 +188,33 @@ class SqliteSink(Sink):
     def flush(self, force: bool) -> bool:
         self._check_in_place()
         with self._faults():
-            if self.options.keep and time.monotonic() >= self._expire_at:
-                with self._writing():
-                    more = [self._expire(table) for table in self._schema.tables]
-                if not any(more):
-                    self._expire_at = time.monotonic() + min(_EXPIRE_EVERY, *self.options.keep.values())
+            self._prune(self._prune_for)
+            self._prune_for = _PRUNE_IDLE
             if self._merge_at and time.monotonic() >= self._merge_at:
                 self._merge_at = time.monotonic() + _MERGE_EVERY if self._place.merge(self._db, "PASSIVE") else None
         return True
 
-    def _expire(self, table: str) -> bool:
-        """Deletes some old rows, and says whether more are left. A time that is not a date never expires."""
-        age = self.options.keep_of(given_name(table))
-        if age is None or age >= time.time() or "time" not in self._schema.tables[table]:
-            return False
-        limit = datetime.fromtimestamp(time.time() - age, UTC).strftime("%Y-%m-%dT%H:%M:%S")
-        old = f"SELECT _rowid_ FROM {quoted(table)} WHERE time < ? AND time GLOB '????-*' LIMIT {_EXPIRE_ROWS}"
-        return (
-            self._db.execute(f"DELETE FROM {quoted(table)} WHERE _rowid_ IN ({old})", (limit,)).rowcount == _EXPIRE_ROWS
-        )
+    def _prune(self, seconds: float) -> None:
+        end = time.monotonic() + seconds
+        while self._pruner and self._pruner.step() and time.monotonic() < end:
+            pass
+
+    def complaint(self) -> str | None:
+        return self._pruner.complaint if self._pruner else None
 
     def close(self) -> None:
         if hasattr(self, "_db"):
             # What could not be tidied is in the log, which the next opening deals with.
             with suppress(sqlite3.Error):
                 self._place.leave(self._db, readable=self._stays_readable)
+        if self._pruner:
+            self._pruner.room.close()
+
+    def census(self) -> Mapping[str, Census]:
+        return census_of(self.options.path, self.context.journal)
+
+    def place(self) -> Path:
+        return self.options.path.resolve().parent
 
     def reader(self) -> Reader:
         return SqliteReader(self.options.path)
