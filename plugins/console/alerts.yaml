@@ -27,13 +27,23 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "Sink {{ $labels.sink }} has lost records"}
       - alert: RopewalkSourceSilent
-        expr: time() - ropewalk_source_last_data_seconds > 1200
+        expr: ropewalk_source_nodes == 0
+        for: 20m
         labels: {severity: warning}
-        annotations: {summary: "Source {{ $labels.source }} has had no data for 20 minutes"}
+        annotations: {summary: "No node has sent anything to source {{ $labels.source }}"}
+      - alert: RopewalkNodeSilent
+        expr: ropewalk_node_silent == 1
+        labels: {severity: warning}
+        annotations: {summary: "Node {{ $labels.node }} of {{ $labels.source }} has been silent for much longer than usual"}
+      - alert: RopewalkPeriodsMissing
+        expr: ropewalk_source_unacknowledged_losses{kind="missing_periods"} > 0
+        for: 15m  # A file that is only late takes its period out of the count again.
+        labels: {severity: warning}
+        annotations: {summary: "A node of {{ $labels.source }} has skipped periods; `ropewalk nodes` names it"}
       - alert: RopewalkSenderLoses
-        expr: increase(ropewalk_source_dropped_by_sender_total[15m]) + increase(ropewalk_source_missing_records_total[15m]) > 0
+        expr: ropewalk_source_unacknowledged_losses{kind!="missing_periods"} > 0
         labels: {severity: warning}
-        annotations: {summary: "A peer of {{ $labels.source }} drops or skips records"}
+        annotations: {summary: "A node of {{ $labels.source }} has lost records; `ropewalk nodes` names it"}
       - alert: RopewalkRejects
         expr: increase(ropewalk_sink_rejects_total[15m]) > 0
         labels: {severity: warning}

@@ -8,6 +8,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from ropewalk_console.nodes import node_gauges
 from ropewalk_console.watch import Status
 
 _MAX_PEERS = 256
@@ -62,6 +63,7 @@ class _Snapshot(Collector):
                 yield _family(f"source_{counter}_total", f"A source's count of {counter}", ["source"], values)
         last = {name: each["last_data"] or each["started"] for name, each in sources.items()}
         yield _family("source_last_data_seconds", "When it last had data, or else its start", ["source"], last)
+        yield from (_family(*gauge) for gauge in node_gauges(status))
         peers = {
             (name, host): peer for name, each in sources.items() for host, peer in [*each["peers"].items()][:_MAX_PEERS]
         }

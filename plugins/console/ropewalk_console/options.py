@@ -27,7 +27,7 @@ class ConsoleOptions(Options):
     sink: str | None = None
     """The sink whose rows are shown. Default: the first that can be queried."""
     silent_after: Period = 1200
-    """A source or peer that has sent nothing for this long is silent."""
+    """A source that has no nodes yet is silent after this long. If you set it, it holds for every source and peer."""
     max_lag: Period = 900
     """A sink that is further behind is pointed out."""
     sample_every: Period = 5

@@ -9,6 +9,7 @@ from typing import Any
 import gevent
 
 from ropewalk.api import RopewalkError, ServiceContext, in_thread
+from ropewalk_console.nodes import silence_by_place
 from ropewalk_console.options import ConsoleOptions
 
 Status = Mapping[str, Any]
@@ -17,7 +18,6 @@ _Key = tuple[str, str | None]
 
 POINTS = 180
 _PEERS_SHOWN = 100
-_LOSSES = {"dropped_by_sender": "dropped by the sender", "missing_records": "missing in gaps"}
 
 
 def _talkers(status: Status) -> Iterator[tuple[_Key, Status]]:
@@ -73,18 +73,19 @@ class Watch:
 
     @staticmethod
     def _losses_in(status: Status) -> Counter[tuple[str, str]]:
-        losses = Counter(
+        return Counter(
             {(f"Sink {name}", "rejected"): sum(sink["rejects"].values()) for name, sink in status["sinks"].items()}
         )
-        for name, source in status["sources"].items():
-            losses.update({(f"Source {name}", text): source["counters"].get(key, 0) for key, text in _LOSSES.items()})
-        return losses
 
     def _is_silent(self, status: Status, talker: Status) -> bool:
         return bool(
             status["time"] - (talker["last_data"] or talker.get("started", status["started"]))
             > self._options.silent_after
         )
+
+    def _silence_of_nodes(self, status: Status) -> Mapping[_Key, bool]:
+        """Each node's own rhythm decides, unless the operator has chosen one limit for all."""
+        return {} if "silent_after" in self._options.model_fields_set else silence_by_place(status)
 
     def _problems(self, status: Status) -> Iterator[tuple[str, str]]:
         """What the console sees beyond the daemon's own `health`, by its thresholds and its memory."""
@@ -93,7 +94,10 @@ class Watch:
             is_told = any(text.startswith(f"Sink {name} is ") for text in told)
             if sink["lag"]["seconds"] > self._options.max_lag and not is_told:
                 yield "warn", f"Sink {name} is {sink['lag']['records']:,} records behind"
+        judged = self._silence_of_nodes(status)
         for name, source in status["sources"].items():
+            if (name, None) in judged:
+                continue
             silent = [
                 host for host, each in source["peers"].items() if each["last_data"] and self._is_silent(status, each)
             ]
@@ -112,13 +116,18 @@ class Watch:
         told = [("bad" if each["critical"] else "warn", each["text"]) for each in status["health"]["problems"]]
         shown["problems"] = told + sorted(self._problems(status))
 
+        judged = self._silence_of_nodes(status)
+
+        def is_silent(name: str, host: str | None, talker: Status) -> bool:
+            return judged.get((name, host), False) if (name, None) in judged else self._is_silent(status, talker)
+
         def row(name: str, host: str | None, talker: Status) -> dict[str, Any]:
             rates = list(self._rates.get((name, host), ()))
-            return {**talker, "name": host or name, "silent": self._is_silent(status, talker), "rates": rates}
+            return {**talker, "name": host or name, "silent": is_silent(name, host, talker), "rates": rates}
 
         sources = []
         for name, source in status["sources"].items():
-            peers = sorted(source["peers"].items(), key=lambda each: (not self._is_silent(status, each[1]), each[0]))
+            peers = sorted(source["peers"].items(), key=lambda each: (not is_silent(name, *each), each[0]))
             own = {"peers": [row(name, *each) for each in peers[:_PEERS_SHOWN]], "more": len(peers[_PEERS_SHOWN:])}
             sources.append(row(name, None, source) | own)
         return shown | {**status, "sources": sources}
