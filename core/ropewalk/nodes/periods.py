@@ -15,6 +15,7 @@ _LONGEST_GAP = 92 * _DAY
 """A longer gap is taken for a wrong date, or for a node that was out of service."""
 _LONGEST_GAP_IN_SERIES = _DAY
 """A named series, such as one trace, ends without notice, and its name may be used again later."""
+_MOST_IN_GAP = 10_000
 _MAX_RUNS = 256
 _MAX_SERIES = 256
 
@@ -41,7 +42,8 @@ def note_period(db: sqlite3.Connection, source: str, node: str, span: Span, now:
         return
 
     def count_gap(before: int, after: int) -> bool:
-        if (after - before) * span.length > (_LONGEST_GAP_IN_SERIES if span.series else _LONGEST_GAP):
+        longest = _LONGEST_GAP_IN_SERIES if span.series else _LONGEST_GAP
+        if after - before > min(longest // span.length, _MOST_IN_GAP):
             return False
         for missing in range(before + 1, after):
             losses.add(db, source, node, losses.MISSING_PERIODS, 1, missing * span.length)

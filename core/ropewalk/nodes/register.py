@@ -83,6 +83,8 @@ class Register:
         self._writer: sqlite3.Connection | None = None
         self._reader: sqlite3.Connection | None = None
         self._error: str | None = None
+        self._unreadable: Exception | None = None
+        """A fault that a reader has met, and that the next save deals with."""
         self._set_aside: Path | None = None
         self._wake, self._closing = Event(), Event()
         self._save_at = self._bound_at = float("-inf")
@@ -114,7 +116,7 @@ class Register:
                 self._take_retirements(self._reader)
                 lost = losses.unacknowledged(self._reader)
             except sqlite3.Error as error:
-                self._error = str(error)
+                self._error, self._unreadable = str(error), error
         return report_of([each.roll for each in running], lost, self._own_concerns())
 
     def close(self) -> None:
@@ -131,6 +133,9 @@ class Register:
         for watch in self._watches.values():
             watch.keep_time()
             watch.take_stray_losses()
+        if self._unreadable:
+            self._failed(self._unreadable)
+            self._unreadable = None
         if not (self._writer and self._reader) and not self._open():
             return
         try:
@@ -173,6 +178,7 @@ class Register:
             self._disconnect()
             with suppress(OSError):
                 self._set_aside = set_aside(self._path)
+                self._error = None
                 for watch in self._watches.values():
                     watch.roll.changed |= watch.roll.nodes.keys()
                 return True

@@ -6,7 +6,7 @@ from typing import Any
 
 from gevent.event import Event
 
-from ropewalk.formats.framing import Origin
+from ropewalk.formats.framing import Origin, Span
 from ropewalk.ground.clock import Clock
 from ropewalk.ground.stats import Stats
 from ropewalk.ground.versions import LaterVersion, StoredFormat
@@ -130,7 +130,8 @@ class Watch:
         if not (node := roll.hear(name, place, self._clock.time())):
             return
         node.is_live = origin.live
-        if span := origin.span:
+        if origin.span and origin.span.length >= 1:
+            span = Span(int(origin.span.start), int(origin.span.length), tidy(origin.span.series))
             node.period = span.length
             if not any(each.node == name and each.value == span for each in self.findings[-64:]):
                 self._add(name, PERIOD, span)
