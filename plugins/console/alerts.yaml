@@ -17,6 +17,16 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "The journal is over 70% full"}
+      - alert: RopewalkDiskFilling
+        expr: ropewalk_disk_days_until_full < 14
+        for: 30m
+        labels: {severity: warning}
+        annotations: {summary: "The disk at {{ $labels.disk }} will be full within two weeks"}
+      - alert: RopewalkDiskAlmostFull
+        expr: ropewalk_disk_days_until_full < 2
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "The disk at {{ $labels.disk }} is full, or will be within two days"}
       - alert: RopewalkSinkBehind
         expr: ropewalk_sink_failing == 1 or ropewalk_sink_lag_seconds > 900
         for: 5m

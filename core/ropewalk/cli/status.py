@@ -10,10 +10,12 @@ from typing import Any
 import click
 
 from ropewalk.cli import nagios
+from ropewalk.cli.disks import disk_lines
 from ropewalk.cli.nodes import node_lines
 from ropewalk.config.document import Document
 from ropewalk.config.model import Config, Settings, load_document, settings_of
 from ropewalk.daemon.control import ask_status
+from ropewalk.daemon.disks import disks_at_rest
 from ropewalk.daemon.health import health_of
 from ropewalk.delivery.holds import Holds, sink_folder
 from ropewalk.ground.concerns import Concern
@@ -29,6 +31,7 @@ def _at_rest(settings: Settings) -> dict[str, Any]:
     status["nodes"] = nodes_at_rest(settings.state_dir, settings.sources)
     if not (settings.state_dir / NAME).exists():
         return status
+    status["disks"] = disks_at_rest(settings.state_dir, settings.journal.min_free)
     with closing(Store(settings.state_dir)) as store:
         newest, cursors = store.newest(), store.cursors()
         status["journal"] = {
@@ -88,6 +91,7 @@ def _lines(status: Mapping[str, Any]) -> Iterator[str]:
             yield f"  last error, {span_text(now - error['time'])} ago: {error['message']}"
         for reason, count in sink.get("rejects", {}).items():
             yield f"  {count:,} rejected: {reason}"
+    yield from disk_lines(status.get("disks", {}))
     for name, service in status.get("services", {}).items():
         yield f"service {name}: {service['address'] or service['error'] or 'starting'}"
 

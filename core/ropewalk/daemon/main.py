@@ -14,6 +14,7 @@ import gevent
 from ropewalk import __version__
 from ropewalk.config.model import Config
 from ropewalk.daemon.control import answering
+from ropewalk.daemon.disks import Disks
 from ropewalk.daemon.health import with_health
 from ropewalk.daemon.orders import End, Orders
 from ropewalk.daemon.reloader import Parts, Reloader, with_definitions
@@ -47,7 +48,9 @@ def run_daemon(load: Callable[[], Config]) -> int:
         sources = running.enter_context(closing(Sources(journal, orders, clock)))
         sources.switch_to(config)
 
-        parts = Parts(sources, journal, sinks, Services(clock))
+        disks = running.enter_context(closing(Disks(config, clock)))
+        disks.start()
+        parts = Parts(sources, journal, sinks, Services(clock), disks)
         reloader = Reloader(load, config, parts)
         running.enter_context(answering(config.state_dir, _status_of(parts, reloader, clock)))
         running.enter_context(closing(parts.services)).switch_to(config)

@@ -8,6 +8,7 @@ from typing import Any
 import gevent
 
 from ropewalk.config.model import Config
+from ropewalk.daemon.disks import Disks
 from ropewalk.daemon.services import Services
 from ropewalk.daemon.sinks import Sinks
 from ropewalk.daemon.sources import Sources
@@ -37,9 +38,10 @@ class Parts:
     journal: Journal
     sinks: Sinks
     services: Services
+    disks: Disks
 
     def report(self) -> dict[str, Any]:
-        parts = {name: getattr(self, name).report() for name in ("journal", "sources", "sinks", "services")}
+        parts = {name: getattr(self, name).report() for name in ("journal", "sources", "sinks", "services", "disks")}
         return parts | {"nodes": self.sources.nodes.report()}
 
 
@@ -127,3 +129,4 @@ class Reloader:
         new.settings.log.apply()
         parts.journal.options = new.settings.journal
         parts.sinks.switch_to(new)
+        parts.disks.switch_to(new)

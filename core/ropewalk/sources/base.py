@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, ClassVar
 
 import gevent
@@ -162,6 +163,11 @@ class Source:
     def nested_formats(cls, options: Any) -> Mapping[str, Mapping[str, Any]]:
         """For a source of many formats, whose keys might clash: the keys of each, from its own option `formats`."""
         return {}
+
+    @classmethod
+    def places(cls, options: Any) -> Sequence[Path]:
+        """The local folders that fill up with its files. `status` watches their disks."""
+        return []
 
     def start(self) -> None:
         """Binds and spawns through `context`, and returns. The core stops all that was started there."""

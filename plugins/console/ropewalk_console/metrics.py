@@ -35,6 +35,18 @@ def _health(health: Status) -> Iterator[Metric]:
     yield _family("problem_info", "A problem that `status` lists", ["severity", "text", "advice"], problems)
 
 
+def _disks(disks: Status) -> Iterator[Metric]:
+    for key, doc in (
+        ("size_bytes", "The size of a disk that the collector writes to"),
+        ("free_bytes", "What it has left"),
+        ("growth_bytes_per_day", "How fast it fills; NaN for the first hour"),
+        ("days_until_full", "At that rate; +Inf if it does not grow, or that is not known yet"),
+    ):
+        unknown = float("inf" if key == "days_until_full" else "nan")
+        values = {mount: unknown if disk[key] is None else disk[key] for mount, disk in disks.items()}
+        yield _family(f"disk_{key}", doc, ["disk"], values)
+
+
 class _Snapshot(Collector):
     def __init__(self, status: Status | None) -> None:
         self._status = status
@@ -56,6 +68,7 @@ class _Snapshot(Collector):
         ):
             yield _family(name, doc, [], {(): value})
         yield from _health(status["health"])
+        yield from _disks(status["disks"])
         usual = {"records", "bytes", "rejects", "dropped_by_sender", "missing_records"}
         for counter in sorted(usual.union(*(each["counters"] for each in sources.values()))):
             if re.fullmatch(r"[a-z][a-z_]*", counter):

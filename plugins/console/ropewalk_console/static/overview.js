@@ -1,5 +1,6 @@
 // Is it all right?
 
+import { disks } from "./disks.js";
 import { nodes } from "./nodes.js";
 import { badge, bytes, card, get, h, note, number, span, storedRows, svg, table } from "./parts.js";
 
@@ -104,7 +105,7 @@ export function overview(main, _, signal) {
 
   repeat(async () => {
     const status = await get("overview").catch(() => ({ problems: [["bad", "The console does not answer"]] }));
-    const rest = status.journal ? [sources(status), nodes(status), h("div", { class: "pair" }, sinks(status), journal(status))] : [];
+    const rest = status.journal ? [sources(status), nodes(status), h("div", { class: "pair" }, sinks(status), journal(status)), disks(status)] : [];
     live.replaceChildren(verdict(status, findings), ...rest);
   }, STATUS_EVERY);
 
