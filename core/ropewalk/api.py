@@ -33,6 +33,8 @@ from ropewalk.ground.options import (
     Size,
     UtcOffset,
 )
+from ropewalk.ground.pruning.pruner import FilePruner
+from ropewalk.ground.pruning.register import OwnFile
 from ropewalk.ground.retention import Retention, RetentionClock
 from ropewalk.ground.stats import Stats
 from ropewalk.ground.storage import (
@@ -104,6 +106,7 @@ __all__ = [
     "Existing",
     "Field",
     "FileOptions",
+    "FilePruner",
     "FileSink",
     "FileSource",
     "FileSourceOptions",
@@ -134,6 +137,7 @@ __all__ = [
     "Outcome",
     "Output",
     "Overview",
+    "OwnFile",
     "Pad",
     "Period",
     "Piece",

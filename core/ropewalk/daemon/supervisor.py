@@ -104,6 +104,8 @@ class Supervisor(Keeper):
             self._show_error(message["error"])
         elif "error" in message:
             self._status |= {"state": "ok", "last_error": None}
+        if "concerns" in message:
+            self._status["concerns"] = message["concerns"]
         if "cursor" in message:
             self._cursor = Position(*message["cursor"])
             self._status |= {"held": message["held"], "missed": message["missed"]}

@@ -14,6 +14,7 @@ from ropewalk.delivery.replayer import Replayer
 from ropewalk.delivery.reporter import Reporter
 from ropewalk.delivery.upkeep import Upkeep
 from ropewalk.formats.decoding import Decoder, TableFilter
+from ropewalk.ground.concerns import Concern
 from ropewalk.journal.store import Store
 from ropewalk.sinks.base import SinkContext
 from ropewalk.sinks.privacy import Privacy
@@ -78,6 +79,9 @@ class Courier:
 
     def complaint(self) -> str | None:
         return self._outlet.sink.complaint() if self._outlet else None
+
+    def concerns(self) -> list[Concern]:
+        return self._outlet.sink.concerns() if self._outlet else []
 
     def close(self) -> None:
         with self._parts:

@@ -14,6 +14,7 @@ from ropewalk.delivery.children import Parent
 from ropewalk.delivery.courier import Courier
 from ropewalk.delivery.holds import sink_folder
 from ropewalk.ground.clock import Backoff
+from ropewalk.ground.concerns import Concern
 from ropewalk.ground.errors import explain
 from ropewalk.ground.storage import Lock
 
@@ -63,6 +64,7 @@ def _serve(parent: Parent) -> None:
     backoff, going = Backoff(0.2, 30), True
     failing: bool | None = None
     shown: str | None = None
+    listed: list[Concern] | None = None
     while going:
         began = time.monotonic()
         try:
@@ -82,6 +84,9 @@ def _serve(parent: Parent) -> None:
                 shown = complaint
                 report({"error": complaint})
                 backoff.reset()
+            if (concerns := courier.concerns()) != listed:
+                listed = concerns
+                report({"concerns": [each.about(f"Sink {name}").report() for each in concerns]})
             failing = False
             going = _stays(began + _GATHER - time.monotonic() if busy else 1, until_nudged=not busy)
     try:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import model_validator
 
+from ropewalk.ground.concerns import Concern
 from ropewalk.ground.options import Many, Period, Secret
 from ropewalk.ground.options import Options as BaseOptions
 from ropewalk.model.chunks import Chunk
@@ -127,6 +128,10 @@ class Sink:
     def complaint(self) -> str | None:
         """A fault that the sink works around, and that somebody must mend. `status` shows it while it lasts."""
         return None
+
+    def concerns(self) -> list[Concern]:
+        """What needs a look although the sink works. `status` lists each while it lasts."""
+        return []
 
     def close(self) -> None:
         """Lets go of everything. What is not durable may be dropped."""

@@ -54,11 +54,14 @@ class Outbox:
         self._cursors: dict[str, str] = {}
         self._files: dict[str, BinaryIO] = {}
 
+    def find_state(self) -> None:
+        """Before `open`. It needs no room on the sink's disk."""
+        if (_read(self.folder / _MANIFEST) or {}).get("path") != str(self._root):
+            self._follow_rename()
+
     def open(self) -> str | None:
         """Returns the cursor, once all that it stands for is durable in the sink's folder."""
         manifest = _read(self.folder / _MANIFEST)
-        if (manifest or {}).get("path") != str(self._root) and self._follow_rename():
-            manifest = _read(self.folder / _MANIFEST)
         self._unfinished.mkdir(parents=True, exist_ok=True)
         # The last worker may have been killed after it replaced the manifest, and before it synced that.
         sync_upwards(self.folder, self.folder.parent)
@@ -115,7 +118,7 @@ class Outbox:
             Handover(self._unfinished / id, self._root, name, self._context).run()
         sync_folder(self._unfinished)
 
-    def _follow_rename(self) -> bool:
+    def _follow_rename(self) -> None:
         """Takes the state of a sink that wrote to the same folder, and is not in the configuration any more."""
         for retired in self._context.retired_dirs:
             if (_read(retired / _FOLDER / _MANIFEST) or {}).get("path") == str(self._root):
@@ -124,8 +127,7 @@ class Outbox:
                 self.folder.parent.mkdir(parents=True, exist_ok=True)
                 (retired / _FOLDER).rename(self.folder)
                 sync_folder(retired)
-                return True
-        return False
+                return
 
     def _take_over(self) -> None:
         """Moves in the state of version 1: a manifest and a folder of unfinished files, hidden in the sink's folder."""

@@ -1,5 +1,6 @@
 """The base of sinks that write lines of text, which may be compressed."""
 
+from collections.abc import Collection
 from typing import BinaryIO, ClassVar, Literal
 
 import pyarrow as pa
@@ -9,6 +10,7 @@ from ropewalk.sinks.files import FileOptions, FileSink, FileWriter
 
 _FRAME = 1 << 18
 _ROWS_AT_ONCE = 8192
+_ENDINGS = {"none": "", "gzip": ".gz", "zstd": ".zst"}
 
 
 class TextOptions(FileOptions):
@@ -30,8 +32,24 @@ class TextSink(FileSink):
         raise NotImplementedError
 
     def open(self) -> str | None:
-        self.suffix = self.extension + {"none": "", "gzip": ".gz", "zstd": ".zst"}[self.options.compression]
+        self.suffix = self.extension + _ENDINGS[self.options.compression]
         return super().open()
+
+    def own_suffixes(self) -> Collection[str]:
+        return [self.extension + ending for ending in _ENDINGS.values()]
+
+    @staticmethod
+    def text_of(file: BinaryIO, name: str) -> pa.NativeFile:
+        """For `times_in`: a finished file's content, decompressed as its name says."""
+        codec = next((codec for codec, ending in _ENDINGS.items() if ending and name.endswith(ending)), None)
+        return pa.input_stream(file, compression=codec)
+
+    @staticmethod
+    def times_of(texts: pa.Array) -> pa.Array:
+        """For `times_in`: times as the files have them, to the second. What is no date becomes null."""
+        import pyarrow.compute as pc
+
+        return pc.strptime(pc.utf8_slice_codeunits(texts, 0, 19), "%Y-%m-%dT%H:%M:%S", "s", error_is_null=True)
 
     def writer(self, file: BinaryIO, table: str, schema: pa.Schema) -> FileWriter:
         return _Text(file, self, self.header(schema))

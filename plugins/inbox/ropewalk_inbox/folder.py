@@ -10,6 +10,8 @@ from pathlib import Path
 from ropewalk.api import Signature, sync_folder
 from ropewalk_inbox.options import InboxOptions
 
+REASON = ".reason.txt"
+"""The ending of the note beside a failed file."""
 _MAX_NAME = 220
 """In bytes. It leaves room for the endings of a note and of a partial copy."""
 

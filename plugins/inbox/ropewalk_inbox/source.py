@@ -1,16 +1,15 @@
 """Lists the folder, opens its files, and puts them away."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
 from ropewalk.api import FileSource, Outcome, RopewalkError, Signature, to_bytes, to_text
-from ropewalk_inbox.folder import listing, move, place_for, signature_of, write_note
+from ropewalk_inbox.folder import REASON, listing, move, place_for, signature_of, write_note
 from ropewalk_inbox.options import InboxOptions
+from ropewalk_inbox.pruning import InboxPruner
 from ropewalk_inbox.writers import is_open
-
-_REASON = ".reason.txt"
 
 
 class InboxSource(FileSource):
@@ -20,12 +19,18 @@ class InboxSource(FileSource):
     Options = InboxOptions
     options: InboxOptions
 
+    @classmethod
+    def places(cls, options: InboxOptions) -> Sequence[Path]:
+        return [options.path, options.failed_folder, *[options.done_folder] * (options.after == "move")]
+
     def start(self) -> None:
         try:
             self.options.path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise RopewalkError(f"cannot make {self.options.path}: {error.strerror}") from None
+        self._pruner = InboxPruner(self.options, self.context)
         super().start()
+        self.context.spawn(self._pruner.run)
 
     def _path(self, name: str) -> Path:
         return self.options.path / os.fsdecode(to_bytes(name))
@@ -43,9 +48,9 @@ class InboxSource(FileSource):
     def _bring_back_what_has_grown(self) -> dict[Path, str]:
         """An upload that only stalled goes on writing to its file after that was moved. Returns what went wrong."""
         failed, stuck = self.options.failed_folder, {}
-        notes = (Path(folder, name) for folder, _, names in os.walk(failed) for name in names if name.endswith(_REASON))
+        notes = (Path(folder, name) for folder, _, names in os.walk(failed) for name in names if name.endswith(REASON))
         for note in notes:
-            path = note.parent / note.name.removesuffix(_REASON)
+            path = note.parent / note.name.removesuffix(REASON)
             try:
                 if path.is_file() and path.stat().st_mtime_ns != note.stat().st_mtime_ns:
                     move(path, place_for(path, self.options.path / path.relative_to(failed)))
@@ -73,15 +78,20 @@ class InboxSource(FileSource):
     def dispose(self, name: str, signature: Signature, outcome: Outcome) -> bool:
         options, path = self.options, self._path(name)
         relative = path.relative_to(options.path)
-        if signature_of(path.stat()) != signature:
+        if signature_of(status := path.stat()) != signature:
             return False
         if outcome.status == "failed":
-            # The note comes first, so that a power cut leaves no file there without one.
-            target = place_for(path, options.failed_folder / relative)
-            write_note(target.with_name(target.name + _REASON), f"{outcome.reason}\n", signature[1])
-            move(path, target)
+            with self._pruner.turn:
+                target = place_for(path, options.failed_folder / relative)
+                self._pruner.expect("failed", target, status)
+                # The note comes first, so that a power cut leaves no file there without one.
+                write_note(target.with_name(target.name + REASON), f"{outcome.reason}\n", signature[1])
+                move(path, target)
         elif options.after == "move":
-            move(path, place_for(path, options.done_folder / relative))
+            with self._pruner.turn:
+                target = place_for(path, options.done_folder / relative)
+                self._pruner.expect("done", target, status)
+                move(path, target)
         elif options.after == "delete":
             path.unlink()
         return outcome.status == "failed" or options.after != "keep"

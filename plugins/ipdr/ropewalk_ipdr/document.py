@@ -196,6 +196,7 @@ class DocumentSink(FileSink):
     Options = DocumentOptions
     options: DocumentOptions
     one_file = True
+    folders_are_tables = True
 
     def open(self) -> str | None:
         self.suffix = f".{self.options.encoding or ('xml' if self.options.path.suffix.lower() == '.xml' else 'xdr')}"

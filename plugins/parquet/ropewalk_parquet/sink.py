@@ -4,6 +4,7 @@ import fcntl
 import os
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from datetime import datetime
 from typing import BinaryIO
 
 import numpy as np
@@ -67,6 +68,7 @@ class ParquetSink(FileSink):
 
     name = "parquet"
     suffix = ".parquet"
+    folders_are_tables = True
 
     def open(self) -> str | None:
         self._folders: dict[str, TableFolder] = {}
@@ -89,20 +91,51 @@ class ParquetSink(FileSink):
         return self._folders[table]
 
     @contextmanager
-    def around_roll(self) -> Iterator[None]:
-        folders = [self._folder(table) for table in sorted(self._rolling)]
+    def _our_turn(self) -> Iterator[None]:
+        """Writers that share the lake take turns. The lock is on the folder, as a file could be swept away."""
         with ExitStack() as stack:
-            # Writers that share the lake take turns. The lock is on the folder, as a file could be swept away.
             with suppress(OSError):
                 lock = os.open(self.options.path, os.O_RDONLY | os.O_DIRECTORY)
                 stack.callback(os.close, lock)
                 fcntl.flock(lock, fcntl.LOCK_EX)
+            yield
+
+    @contextmanager
+    def around_roll(self) -> Iterator[None]:
+        folders = [self._folder(table) for table in sorted(self._rolling)]
+        with self._our_turn():
             for folder in folders:
                 folder.before_roll()
             yield
             for folder in folders:
                 folder.after_roll()
         self._rolling = set()
+
+    def after_deleting(self, tables: set[str]) -> None:
+        """Another file is first now, and may lack columns. What cannot be done here is done at the next roll."""
+        for table in sorted(tables - {""}):
+            try:
+                if not (folder := self._folder(table)).columns.unpublished:
+                    with self._our_turn():
+                        folder.before_roll()
+                        folder.after_roll()
+            except OSError:
+                self._rolling.add(table)
+
+    def times_in(self, file: BinaryIO, name: str) -> Iterator[pa.Array]:
+        import pyarrow.parquet as pq
+
+        reader = pq.ParquetFile(file)
+        if "time" in reader.schema_arrow.names:
+            yield from (rows["time"] for rows in reader.iter_batches(columns=["time"], use_threads=False))
+        else:
+            yield pa.nulls(reader.metadata.num_rows)
+
+    def latest_in(self, folder: str) -> float | None:
+        with suppress(ValueError):
+            midnight = datetime.fromisoformat(folder.rpartition(f"/{DAY}=")[2] + "T00:00Z").timestamp()
+            return midnight + 86400 if midnight != _NO_DAY else None
+        return None
 
     def parts(self, batch: Batch) -> Iterable[tuple[str, Hashable, pa.RecordBatch]]:
         self._rolling.add(batch.table)

@@ -91,6 +91,8 @@ class Network:
         self.stopping = Event()
         self.faults: list[Concern] = []
         """What is wrong at present, beside the connections. A source sets it, and `status` opens with it."""
+        self.watchers: list[Callable[[], list[Concern]]] = []
+        """Each gives more such faults, for a part of the source that works by itself."""
         self._listeners: list[Listener] = []
         self._connections: set[Connection] = set()
         self._accepted: Counter[str] = Counter()
@@ -105,7 +107,7 @@ class Network:
         return self._listeners
 
     def troubles(self) -> list[Concern]:
-        return [*self.faults, *self._troubles.concerns()]
+        return [*self.faults, *(each for watcher in self.watchers for each in watcher()), *self._troubles.concerns()]
 
     def renew_certificates(self) -> None:
         """Reads the listeners' TLS files again, for the connections to come. A dialler reads them each time."""

@@ -1,0 +1,1 @@
+"""Applies `keep` and `max_size` to folders of files."""
