@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 from helpers.commands import with_fixture_plugins
+from helpers.inside import terminal  # noqa: F401
 from helpers.servers import POSTGRES_FOLDERS, Kafka, Postgres
 from ropewalk.testing import Appliance
 

@@ -14,6 +14,7 @@ from ropewalk.formats.simulators import DEMO_SUBSCRIBER, Population, Simulator, 
 from ropewalk.formats.steps import Lane, Row, Step
 from ropewalk.formats.unpacking import bare_name, blocks
 from ropewalk.formats.views import Index, View
+from ropewalk.ground.access import unwritable
 from ropewalk.ground.clock import Backoff, Clock
 from ropewalk.ground.concerns import Concern
 from ropewalk.ground.errors import Corrupt, RopewalkError, RowsRefused, Unavailable, Unwritable, require
@@ -73,6 +74,7 @@ from ropewalk.sinks.resends import Resends
 from ropewalk.sinks.textfiles import TextOptions, TextSink
 from ropewalk.sinks.values import csv_lines, json_rows, plain_column, sql_column, sql_values, with_wild_times_apart
 from ropewalk.sources.base import Source, SourceContext
+from ropewalk.sources.files.survey import FileSurvey
 from ropewalk.sources.files.taking import Outcome
 from ropewalk.sources.files.watching import FileSource, FileSourceOptions, Signature
 from ropewalk.sources.net.connection import Closed, Connection
@@ -110,6 +112,7 @@ __all__ = [
     "FileSink",
     "FileSource",
     "FileSourceOptions",
+    "FileSurvey",
     "FileWriter",
     "Format",
     "Framer",
@@ -229,6 +232,7 @@ __all__ = [
     "trace_identity",
     "transaction",
     "unsealed",
+    "unwritable",
     "utc_seconds",
     "with_wild_times_apart",
     "write_atomically",

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import select
 import signal
 import sys
@@ -12,6 +13,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from ropewalk.cli.one_table import OneTable, compression_named
 from ropewalk.cli.pairs import from_pairs
 from ropewalk.formats.base import Format
 from ropewalk.formats.captures.streams import Capture
@@ -26,6 +28,7 @@ from ropewalk.model.chunks import Chunk
 from ropewalk.plugins.registry import Registry
 from ropewalk.sinks.base import Sink, SinkContext
 from ropewalk.sinks.privacy import Privacy
+from ropewalk.sinks.textfiles import TextSink
 
 log = logging.getLogger("ropewalk.decode")
 
@@ -77,10 +80,20 @@ def _sink(registry: Registry, name: str, out: Path | None, pairs: Sequence[str])
     sink: type[Sink] = registry.find("sinks", name)
     if "path" not in sink.Options.model_fields:
         raise RopewalkError(f"sink {name} writes no file, so decode cannot use it")
-    if out is None and not getattr(sink, "one_file", False):
-        raise RopewalkError(f"--to {name} needs --out")
+    is_stream = out is None or str(out) == "-"
+    if is_stream and not (getattr(sink, "one_file", False) or issubclass(sink, TextSink)):
+        raise RopewalkError(f"--to {name} needs --out with a path, since it cannot write to standard output")
     context = SinkContext(name, None, registry.views, registry.table_prefixes)
-    return sink(from_pairs(sink.Options, pairs, {"path": out or "-"}), context)
+    options = from_pairs(sink.Options, pairs, {"path": out or "-"})
+    if issubclass(sink, TextSink) and not sink.one_file:
+        if out is None or is_stream:
+            return OneTable(sink(options, context))
+        if not out.is_dir() and (compression := compression_named(out, sink.extension)):
+            if len(options.tables) == 1 and re.fullmatch(r"\w+", options.tables[0]):
+                named = {} if "compression" in options.model_fields_set else {"compression": compression}
+                return OneTable(sink(options.model_copy(update=named), context))
+            log.warning("%s becomes a folder; for one file, choose one table with -s tables=NAME", out)
+    return sink(options, context)
 
 
 def decode_files(

@@ -70,7 +70,8 @@ def replay_to_sinks(
     act_as_owner(config.state_dir)
     config.load_formats()
     for name in set(names) - config.sinks.keys():
-        raise RopewalkError(f"{path} has no sink {name}{did_you_mean(name, config.sinks)}")
+        hint = did_you_mean(name, config.sinks) or f"; it has: {', '.join(config.sinks) or 'none'}"
+        raise RopewalkError(f"{path} has no sink {name}{hint}")
     try:
         patience = parse_duration(wait)
     except ValueError as error:

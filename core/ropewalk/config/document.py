@@ -80,7 +80,8 @@ def _parsed(path: Path, places: dict[Key, str]) -> dict[str, Any]:
         mark = error.problem_mark or error.context_mark
         line = mark.line if mark else 0
         written = "".join(re.split("[\n\x85\u2028\u2029]", text)[line : line + 1])
-        hint = '; an IPv6 address needs quotes, as in "[::1]:4737"' if "[:" in written else ""
+        is_ipv6 = re.search(r"\[[\da-fA-F]*:[\da-fA-F:.]*\]:", written)
+        hint = '; an IPv6 address needs quotes, as in "[::1]:4737"' if is_ipv6 else ""
         start = f" ({error.context} from line {error.context_mark.line + 1})" if error.context_mark else ""
         raise RopewalkError(f"{path}:{line + 1}: not valid YAML: {error.problem}{start}{hint}") from None
     except yaml.reader.ReaderError as error:

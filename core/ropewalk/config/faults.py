@@ -1,6 +1,6 @@
 """Says what is wrong with options, in the words of the person who wrote them."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -25,9 +25,10 @@ def dotted(key: Key) -> str:
     return ".".join(str(part) for part in key if isinstance(part, str))
 
 
-def unknown_key(name: str, known: Iterable[str]) -> str:
+def unknown_key(name: str, known: Iterable[str], written: Container[str] = ()) -> str:
     known = sorted(known)
-    return "unknown key" + (did_you_mean(name, known) or f"; the keys here are: {', '.join(known) or 'none'}")
+    free = [key for key in known if key not in written]
+    return "unknown key" + (did_you_mean(name, free) or f"; the keys here are: {', '.join(known) or 'none'}")
 
 
 def checked(model: type[Model], values: Mapping[str, Any], base: Path, beside: Path | None = None) -> Model:

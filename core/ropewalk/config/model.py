@@ -12,6 +12,8 @@ from pydantic import Field
 
 from ropewalk.config.document import Document, Key, read_document
 from ropewalk.config.faults import Faults, checked, dotted, unknown_key
+from ropewalk.config.hints import Hints
+from ropewalk.config.ports import Claim, claims_of, clashes
 from ropewalk.formats.base import Format
 from ropewalk.ground import logs
 from ropewalk.ground.concerns import Concern
@@ -20,7 +22,7 @@ from ropewalk.ground.options import Location, Options, Period, Size
 from ropewalk.journal import spare, store
 from ropewalk.journal.writer import JournalOptions
 from ropewalk.nodes.options import NodeOptions
-from ropewalk.plugins.registry import Registry, did_you_mean, installed
+from ropewalk.plugins.registry import Registry, installed
 from ropewalk.sinks.base import Reader, Sink, SinkContext, SinkOptions
 from ropewalk.sinks.privacy import Privacy
 from ropewalk.sources.base import Source
@@ -113,7 +115,7 @@ class Config:
         self._faults: list[tuple[Key, str]] = []
         for index, name in enumerate(self.settings.plugins):
             with self._at("plugins", index):
-                self.registry.load(name.lower() if name not in installed() else name)
+                self._load_plugin(name.lower() if name not in installed() else name)
         self._raise_faults()
         self._read_all("sources", self.settings.sources, self._read_source)
         self._read_all("sinks", self.settings.sinks, self._read_sink)
@@ -135,6 +137,10 @@ class Config:
         if not self.sinks:
             advice = "Add one under `sinks`. `ropewalk plugins` lists the types."
             found.append(Concern("No sink is configured, so nothing is stored, and the journal fills up.", advice))
+        for one, other in self._clashes():
+            if other.key[0] == "services":
+                text = f"{other.owner.capitalize()} cannot listen on {other.address}, which is in use by {one.owner}."
+                found.append(Concern(text, f"Give {dotted(other.key)} another port."))
         parts = [
             (f"Source {name}", options)
             for name, source in self.sources.items()
@@ -155,6 +161,26 @@ class Config:
                 with self._at("sources", name):
                     self.format(name, format)
         self._raise_faults()
+
+    def refuse_what_cannot_start(self) -> None:
+        """Only the daemon and `check` ask: the other commands can work with such a configuration."""
+        for one, other in self._clashes():
+            if other.key[0] == "sources":
+                text = f"{other.address} is in use by {one.owner}; give each source a port of its own"
+                self._faults.append((other.key, text))
+        for name, source in self.sources.items():
+            with self._at("sources", name):
+                source.type.refuse_unusable(source.options, {each: self.format(name, each) for each in source.formats})
+        self._raise_faults()
+
+    def _clashes(self) -> Iterator[tuple[Claim, Claim]]:
+        """Sources bind before services, so they come first."""
+        claims: list[Claim] = []
+        for name, source in self.sources.items():
+            claims += claims_of("sources", name, source.options, source.type.listen_keys)
+        for name, options in self.services.items():
+            claims += claims_of("services", name, options, self.registry.services[name].listen_keys)
+        return clashes(claims)
 
     def reader(self, name: str | None = None) -> Reader:
         """That sink's, or that of the first which has one."""
@@ -205,20 +231,24 @@ class Config:
                     raise RopewalkError("a name is up to 63 letters, digits, dots, hyphens and underscores")
                 read(name, dict(values))
 
-    def _known(self, key: str, name: Any, known: Mapping[str, Any], what: str) -> Any:
+    def _load_plugin(self, name: str) -> None:
+        if name not in installed() and (hint := Hints(self.registry).for_plugin(name)):
+            raise RopewalkError(f"there is no plugin {name}; {hint}")
+        self.registry.load(name)
+
+    def _known(
+        self, key: str, name: Any, known: Mapping[str, Any], what: str, values: Mapping[str, Any] | None = None
+    ) -> Any:
         if name is None:
             raise Faults([((key,), f"this key is required; the enabled {what}s are: {', '.join(known) or 'none'}")])
         name = str(name).strip().lower()
         if name in known:
             return known[name]
-        if name in installed() and name not in self.registry.provided:
-            hint = f"; add {name} to plugins"
-        else:
-            hint = did_you_mean(name, known) or f"; they have: {', '.join(known) or 'none'}"
-        raise Faults([((key,), f"no enabled plugin has the {what} {name}{hint}")])
+        hint = Hints(self.registry).for_name(f"{what}s", name, values or {})
+        raise Faults([((key,), f"no enabled plugin has the {what} {name}; {hint}")])
 
     def _read_source(self, name: str, values: dict[str, Any]) -> None:
-        source = self._known("type", values.pop("type", None), self.registry.source_types(), "source")
+        source = self._known("type", values.pop("type", None), self.registry.source_types(), "source", values)
         if "format" in source.Options.model_fields:
             self._known("format", values.get("format"), self.registry.formats, "format")
         own = {key: value for key, value in values.items() if key in source.Options.model_fields}
@@ -229,7 +259,9 @@ class Config:
         # A plugin that has one of these keys itself keeps it.
         about_nodes = {key: values[key] for key in NodeOptions.model_fields.keys() - known if key in values}
         known |= NodeOptions.model_fields.keys()
-        self._faults += [(("sources", name, key), unknown_key(key, known)) for key in values if key not in known]
+        self._faults += [
+            (("sources", name, key), unknown_key(key, known, values)) for key in values if key not in known
+        ]
 
         def share(model: type[Options]) -> Options:
             part = {key: value for key, value in values.items() if key in model.model_fields}

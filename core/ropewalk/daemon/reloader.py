@@ -29,6 +29,7 @@ def with_definitions(load: Callable[[], Config]) -> Config:
     look_again()
     config = load()
     config.load_formats()
+    config.refuse_what_cannot_start()
     return config
 
 

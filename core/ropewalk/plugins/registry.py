@@ -1,8 +1,8 @@
 """Finds plugins, imports those that are asked for, and holds what they register."""
 
-import difflib
 import importlib
 import logging
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
@@ -36,9 +36,25 @@ def look_again() -> None:
     installed.cache_clear()
 
 
+def closest(word: str, known: Iterable[str]) -> str | None:
+    """The one name that is a slip of the finger away. Names that only look alike, as max_age and max_lag, are not."""
+    bare = {name: re.sub(r"[\W_]", "", name.lower()) for name in known}
+    typed = re.sub(r"[\W_]", "", word.lower())
+    close = [name for name, each in bare.items() if each == typed]
+    close = close or [name for name, each in bare.items() if len(typed) > 2 and _one_slip(typed, each)]
+    return close[0] if len(close) == 1 else None
+
+
+def _one_slip(one: str, other: str) -> bool:
+    """One letter is wrong, missing or too many, or two are swapped."""
+    at = next((at for at, (a, b) in enumerate(zip(one, other, strict=False)) if a != b), min(len(one), len(other)))
+    one, other = one[at:], other[at:]
+    return one[1:] in (other, other[1:]) or one == other[1:] or one[1::-1] + one[2:] == other
+
+
 def did_you_mean(word: str, known: Iterable[str]) -> str:
-    close = difflib.get_close_matches(word.lower(), list(known), 1)
-    return f"; did you mean {close[0]}?" if close else ""
+    close = closest(word, known)
+    return f"; did you mean {close}?" if close else ""
 
 
 class Registry:

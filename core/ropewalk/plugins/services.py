@@ -25,6 +25,8 @@ class Service:
     name: ClassVar[str]
     Options: ClassVar[type[BaseOptions]] = BaseOptions
     """Its keys under `services.NAME`."""
+    listen_keys: ClassVar[Mapping[str, str]] = {}
+    """The options that hold an address to bind, each with `tcp` or `udp`. `check` finds a port that is given twice."""
 
     def __init__(self, options: Any, context: ServiceContext) -> None:
         self.options = options

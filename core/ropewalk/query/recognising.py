@@ -36,7 +36,7 @@ def recognise(search: Search, typed: str, notes: list[str]) -> Identity | None:
             notes.append(f"{typed} is stored in {place}, but that column does not identify the row's subscriber")
             break
     if possible and not is_hash(possible[0].text) and _needs_a_key(search):
-        notes.append("this store holds hashes; give the configuration that has its hash_key, with -c")
+        notes.append("this store holds hashes; name the configuration with -c, and the hashing sink with --sink")
     return None
 
 

@@ -12,6 +12,7 @@ from gevent.event import Event
 from ropewalk.formats.base import Format
 from ropewalk.formats.framing import MAX_FRAME, Memory, Origin
 from ropewalk.ground.clock import Clock
+from ropewalk.ground.concerns import Concern
 from ropewalk.ground.options import Options as BaseOptions
 from ropewalk.ground.stats import Stats
 from ropewalk.journal.state import Checkpoint
@@ -149,6 +150,8 @@ class Source:
 
     name: ClassVar[str]
     Options: ClassVar[type[BaseOptions]] = BaseOptions
+    listen_keys: ClassVar[Mapping[str, str]] = {}
+    """The options that hold an address to bind, each with `tcp` or `udp`. `check` finds a port that is given twice."""
 
     def __init__(self, options: Any, context: SourceContext) -> None:
         self.options = options
@@ -168,6 +171,15 @@ class Source:
     def places(cls, options: Any) -> Sequence[Path]:
         """The local folders that fill up with its files. `status` watches their disks."""
         return []
+
+    @classmethod
+    def refuse_unusable(cls, options: Any, formats: Mapping[str, Format]) -> None:
+        """Raises `RopewalkError` if it could never start with these formats. `check` and the daemon ask first."""
+
+    @classmethod
+    def foresee(cls, options: Any) -> Iterable[Concern]:
+        """For `check`: what on this machine would keep it from collecting. It may block, and changes nothing."""
+        return ()
 
     def start(self) -> None:
         """Binds and spawns through `context`, and returns. The core stops all that was started there."""

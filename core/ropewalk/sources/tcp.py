@@ -1,6 +1,7 @@
 """The source for any format that a peer simply sends over TCP, with no answer."""
 
-from typing import Self
+from collections.abc import Mapping
+from typing import ClassVar, Self
 
 from pydantic import model_validator
 
@@ -30,6 +31,7 @@ class StreamSource(Source):
 
     Options = StreamOptions
     options: StreamOptions
+    listen_keys: ClassVar[Mapping[str, str]] = {"listen": "tcp"}
 
     def start(self) -> None:
         if self.options.listen:

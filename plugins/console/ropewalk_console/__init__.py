@@ -1,7 +1,7 @@
 """The console: a read-only web page, metrics, and health checks."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 from ropewalk.api import Service, hookimpl
 from ropewalk_console.options import ConsoleOptions
@@ -10,6 +10,7 @@ from ropewalk_console.options import ConsoleOptions
 class Console(Service):
     name = "console"
     Options = ConsoleOptions
+    listen_keys: ClassVar[Mapping[str, str]] = {"listen": "tcp"}
 
     def start(self) -> str:
         from ropewalk_console.server import serve

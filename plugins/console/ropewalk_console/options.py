@@ -42,7 +42,8 @@ class ConsoleOptions(Options):
         if self.token is not None and len(self.token) < 16:
             raise ValueError("the token must have 16 characters or more")
         if not (is_loopback(self.listen.host) or self.is_guarded):
-            raise ValueError(f"{self.listen} is not loopback, so it needs a token, or tls.ca for client certificates")
+            needs = "it needs a token, or tls.cert and tls.ca for client certificates"
+            raise ValueError(f"{self.listen} is not loopback, so {needs}")
         if self.tls:
             self.tls.context(server=True)
         return self

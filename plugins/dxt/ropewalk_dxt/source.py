@@ -4,7 +4,7 @@ import ipaddress
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
-from typing import Any
+from typing import Any, ClassVar
 
 import gevent
 from gevent.event import Event
@@ -37,14 +37,18 @@ class DxtSource(Source):
     name = "dxt"
     Options = DxtOptions
     options: DxtOptions
+    listen_keys: ClassVar[Mapping[str, str]] = {"listen": "tcp"}
 
     @classmethod
     def format_names(cls, values: Mapping[str, Any], formats: Mapping[str, type[Format]]) -> Sequence[str]:
         return [name for name, format in formats.items() if issubclass(format, Feeder)]
 
-    def start(self) -> None:
-        if not (self.context.formats or self.options.routes):
+    @classmethod
+    def refuse_unusable(cls, options: DxtOptions, formats: Mapping[str, Format]) -> None:
+        if not (formats or options.routes):
             raise RopewalkError("it has no feeder; add dxt-tickets or dxt-events to plugins")
+
+    def start(self) -> None:
         self._feeding: dict[str, tuple[Connection, Event]] = {}
         self._relaying: set[Request] = set()
         self._corruptions: Counter[str] = Counter()

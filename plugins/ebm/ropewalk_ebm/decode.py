@@ -125,7 +125,7 @@ class EbmFormat(Format):
                 if version
                 else "no header says which definition is wanted"
             )
-            out.reject(records, f"{wanted}; add the node's XML to definitions, and replay")
+            out.reject(records, f"{wanted}; add the node's XML to definitions, then reload and replay")
             return
         used = f"{definition.path.name} ({named(definition.version)})"
         sent = f"the node sends {named(version)}"

@@ -1,13 +1,14 @@
 """Lists the folder, opens its files, and puts them away."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
-from ropewalk.api import FileSource, Outcome, RopewalkError, Signature, to_bytes, to_text
+from ropewalk.api import Concern, FileSource, Outcome, RopewalkError, Signature, to_bytes, to_text
 from ropewalk_inbox.folder import REASON, listing, move, place_for, signature_of, write_note
 from ropewalk_inbox.options import InboxOptions
+from ropewalk_inbox.preview import preview, unmatched
 from ropewalk_inbox.pruning import InboxPruner
 from ropewalk_inbox.writers import is_open
 
@@ -22,6 +23,10 @@ class InboxSource(FileSource):
     @classmethod
     def places(cls, options: InboxOptions) -> Sequence[Path]:
         return [options.path, options.failed_folder, *[options.done_folder] * (options.after == "move")]
+
+    @classmethod
+    def foresee(cls, options: InboxOptions) -> Iterable[Concern]:
+        return preview(options)
 
     def start(self) -> None:
         try:
@@ -42,6 +47,7 @@ class InboxSource(FileSource):
     def listing(self) -> Mapping[str, Signature]:
         stuck = self._bring_back_what_has_grown()
         found, passed_over = listing(self.options)
+        self.unmatched = () if found or self.context.stats.last_data else unmatched(self.options)
         self.passed_over = {self._name(path): reason for path, reason in (stuck | passed_over).items()}
         return {self._name(path): signature for path, signature in found.items()}
 

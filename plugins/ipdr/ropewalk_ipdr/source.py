@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
+from typing import ClassVar
 
 from gevent.event import Event
 
@@ -113,6 +114,7 @@ class IpdrSource(Source):
     name = "ipdr"
     Options = CollectorOptions
     options: CollectorOptions
+    listen_keys: ClassVar[Mapping[str, str]] = {"listen": "tcp", "discovery_listen": "udp"}
 
     def start(self) -> None:
         context, options = self.context, self.options

@@ -58,7 +58,7 @@ class Waiting:
             self._count("damaged_states", 1)
             raise Unavailable(
                 f"{self.path.name} is damaged, and now in {set_aside(self.path)}. The messages that waited in it are"
-                " not sent; `ropewalk replay --since` sends what the journal still has"
+                " not sent; `ropewalk replay --sink NAME --since TIME` sends what the journal still has"
             ) from None
 
     def size(self) -> int:

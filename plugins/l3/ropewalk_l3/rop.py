@@ -94,7 +94,7 @@ def kind_of_file(start: bytes) -> str:
         return "ue-trace"
     if start[2:4] == bytes(2) and date_at(start, _LTE_DATE) is not None:
         return "an LTE cell trace of an eNodeB, which ropewalk does not read"
-    if type == HEADER and size >= 415:
+    if type == HEADER and size >= 415 and start[:2] not in (b"\2\5", b"\2\6"):
         return "a file whose header is cut short, or has a date that does not exist"
     if (type == 4 and size % 4 == 3) or (type, size) in ((7, 10), (6, 9), (6, 10), (6, 11), (6, 12)):
         return "gpeh"

@@ -1,5 +1,6 @@
 """The options of the source."""
 
+import shlex
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -51,5 +52,6 @@ class SftpOptions(FileSourceOptions):
         if not (self.password or self.key_file):
             raise ValueError("it needs password or key_file")
         if not (self.host_key or self.known_hosts):
-            raise ValueError("it needs host_key or known_hosts; `ssh-keyscan HOST | ssh-keygen -lf -` shows the former")
+            command = f"ssh-keyscan -p {self.port} {shlex.quote(self.host)} | ssh-keygen -lf -"
+            raise ValueError(f"it needs host_key or known_hosts; for host_key, take the SHA256: words of `{command}`")
         return self

@@ -68,6 +68,7 @@ class SftpSource(FileSource):
             self.context.log.info("the link %s is not followed, since it leads to a folder above it", link)
             self.context.stats.count("link_loops")
         self._loops = listing.loops
+        self.unmatched = [path for path in listing.unmatched if path not in self.options.fetch_definitions]
         bad_lines = {f"line {line} of known_hosts": why for line, why in self._remote.trusted.bad_lines.items()}
         not_deleted = self._deleter.delete_due(found, listing.passed_over)
         self.passed_over = listing.passed_over | not_deleted | self._unused_definitions | bad_lines

@@ -37,6 +37,8 @@ class Listing:
     files: dict[str, Told] = field(default_factory=dict)
     passed_over: dict[str, str] = field(default_factory=dict)
     """The reason for each file or folder that may hold records, and is left out."""
+    unmatched: list[str] = field(default_factory=list)
+    """The files that `include` does not match."""
     loops: set[str] = field(default_factory=set)
     """Links that lead to a folder above them."""
 
@@ -138,6 +140,8 @@ class Walker:
             self._found.files[path] = told
         elif wanted:
             self._found.passed_over[path] = "it is a pipe, socket or device, not a file"
+        elif type == stat.S_IFREG:
+            self._found.unmatched.append(path)
 
     def _type_by_trial(self, path: str, told: Told, wanted: bool) -> int:
         if self._no_folders.get(path) != told:

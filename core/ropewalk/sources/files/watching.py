@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from math import inf
 from typing import Any, BinaryIO, ClassVar
 
+from ropewalk.formats.base import Format
 from ropewalk.formats.framing import Origin
 from ropewalk.ground.clock import Backoff
 from ropewalk.ground.errors import RopewalkError, Unavailable, explain
@@ -17,6 +18,7 @@ from ropewalk.sources.base import Source
 from ropewalk.sources.files.contents import Taken
 from ropewalk.sources.files.intake import Intake
 from ropewalk.sources.files.options import IntakeOptions
+from ropewalk.sources.files.survey import FileSurvey
 from ropewalk.sources.files.taking import Arrival, Outcome
 
 Signature = tuple[int, ...]
@@ -62,6 +64,8 @@ class FileSource(Source):
     options: FileSourceOptions
     passed_over: Mapping[str, str] = {}
     """`listing` may set this to the entries that it could not take, each with the reason. They show in `status`."""
+    unmatched: Collection[str] = ()
+    """`listing` may set this to the files that `include` does not match. `status` tells if it has matched no other."""
     lasting_parts: ClassVar[int] = 2
     """How many parts of a signature count after a start. A restore or a new mount changes an inode, for example."""
 
@@ -95,9 +99,14 @@ class FileSource(Source):
     def stopped(self) -> None:
         """Lets go of what is open."""
 
+    @classmethod
+    def refuse_unusable(cls, options: Any, formats: Mapping[str, Format]) -> None:
+        for format in formats.values():
+            format.framer(Origin("check"))
+
     def start(self) -> None:
         self.intake = Intake(self.context, self.options)
-        self.intake.format.framer(Origin("check"))
+        self._has_matched = False
         self._seen: dict[str, _Seen] = {}
         self._listing_took = 0.0
         self._told: dict[str, str] = {}
@@ -113,6 +122,7 @@ class FileSource(Source):
                     backoff.reset()
                 except (OSError, Unavailable, RopewalkError) as error:
                     pause, context.stats.state = backoff.next(), explain(error)
+                    context.faults = list(FileSurvey(error=explain(error)).concerns(self.options.include))
                     context.stats.count("failed_polls")
                     context.log.warning("%s; next try in %.0f seconds", context.stats.state, pause)
         finally:
@@ -132,6 +142,7 @@ class FileSource(Source):
         for name in self._seen.keys() - found.keys() if found else ():
             if not f"{name}/".startswith(unlisted):
                 self._forget(name)
+        self._has_matched |= bool(found)
         for name, signature in found.items():
             if name not in self._seen or self._seen[name].signature != signature:
                 self._seen[name] = _Seen(signature, now, now + options.settle, name in self._seen)
@@ -161,6 +172,8 @@ class FileSource(Source):
         shown = ", ".join(named[:_NAMED]) + f" and {len(named) - _NAMED} more" * (len(named) > _NAMED)
         parts = [f"{waiting} waiting"] * bool(waiting) + [f"passed over: {printable(shown)}"] * bool(named)
         self.context.stats.state = "; ".join(parts)
+        survey = FileSurvey({**self._told, **errors}, () if self._has_matched else self.unmatched)
+        self.context.faults = list(survey.concerns(self.options.include))
 
     def _checkpoint(self, name: str) -> Any:
         return _FORMAT.upgraded(self.context.memory.get(f"path {name}"), "its checkpoint")
