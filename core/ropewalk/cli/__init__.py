@@ -84,11 +84,17 @@ def reload(config: Path, state_dir: Path | None) -> None:
 @_configured
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.option("--nagios", is_flag=True, help="Act as a Nagios check: 0 is OK, 1 warning, 2 critical and 3 unknown.")
-def status(config: Path, state_dir: Path | None, as_json: bool, nagios: bool) -> None:
+@click.option("--acknowledge-missed", "acknowledge", is_flag=True, help="Clear the problem of missed records.")
+def status(config: Path, state_dir: Path | None, as_json: bool, nagios: bool, acknowledge: bool) -> None:
     """Say whether all is well and what to do, then show sources, peers, rejects and each sink's lag.
 
     Without --nagios, the status is 0 if the daemon is running, and 3 if it is not.
     """
+    if acknowledge:
+        from ropewalk.cli.missed import acknowledge_missed
+
+        acknowledge_missed(config, state_dir)
+        return
     from ropewalk.cli.status import show_status
 
     sys.exit(show_status(config, state_dir, as_json, nagios))

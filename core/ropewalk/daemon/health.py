@@ -1,9 +1,11 @@
 """Judges a status: one sentence on how things stand, and each problem with what to do about it."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from ropewalk.config.model import Config, Settings
+from ropewalk.delivery.missed import unacknowledged
 from ropewalk.ground.concerns import Concern, concerns_in
 from ropewalk.ground.options import parse_duration
 from ropewalk.ground.wording import counted, size_text, span_text
@@ -23,7 +25,7 @@ def health_of(status: Status, settings: Settings, more: Iterable[Concern] = ()) 
     found = [*_of_daemon(status), *_of_journal(status, settings)]
     for name, sink in status["sinks"].items():
         found += _of_sink(name, sink, settings) if status["running"] else ()
-        found += _of_records(name, sink)
+        found += _of_records(name, sink, settings.state_dir, status["journal"]["id"])
     for name, source in status["sources"].items():
         found += _of_source(name, source, status["time"])
     problems = sorted(dict.fromkeys([*found, *concerns_in(status), *more]), key=lambda each: not each.critical)
@@ -115,11 +117,12 @@ def _roll_age(written: Mapping[str, Any]) -> float:
         return 0
 
 
-def _of_records(name: str, sink: Status) -> Iterator[Concern]:
-    if missed := sink.get("missed"):
+def _of_records(name: str, sink: Status, state_dir: Path, journal: str) -> Iterator[Concern]:
+    if missed := unacknowledged(state_dir, name, journal, sink.get("missed", 0)):
         yield Concern(
             f"Sink {name} has missed {counted(missed, 'record')}, which the journal let go before it took them.",
-            "Its table `rejects` says which, and why. To get them back, have the nodes send them again.",
+            "Its table `rejects` says which, and why. To get them back, have the nodes send them again."
+            " To clear this, run `ropewalk status --acknowledge-missed`.",
             critical=True,
         )
     if held := sink.get("held"):

@@ -3,6 +3,7 @@
 import json
 import socket
 import ssl
+from importlib import import_module
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -21,7 +22,7 @@ BEHIND = {"chunks": 1, "records": 1200, "seconds": 3600}
 
 
 def status_with(journal=(), sink=(), source=(), **own):
-    room = {"bytes": 0, "max_bytes": 10 * GIB, "disk_free_bytes": 50 * GIB}
+    room = {"id": "j", "bytes": 0, "max_bytes": 10 * GIB, "disk_free_bytes": 50 * GIB}
     lag = {"chunks": 0, "records": 0, "seconds": 0}
     return {
         "running": True,
@@ -76,6 +77,21 @@ def test_each_problem_is_named_once_with_what_to_do(changes, level, words):
 
 def test_a_sink_that_keeps_its_files_open_is_not_behind():
     assert judged(Settings(sinks={"db": {"roll_age": "1h"}}), sink={"lag": BEHIND})["level"] == "ok"
+
+
+def test_missed_records_are_a_problem_until_they_are_acknowledged(terminal, tmp_path, monkeypatch):
+    def problems(missed, journal="j"):
+        health = judged(Settings(state_dir=tmp_path), sink={"missed": missed}, journal={"id": journal})
+        return health["problems"]
+
+    (tmp_path / "sinks/db").mkdir(parents=True)
+    Path("c.yaml").write_text("state_dir: .")
+    monkeypatch.setattr(import_module("ropewalk.cli.missed"), "ask_status", lambda _: status_with(sink={"missed": 7}))
+    command = problems(7)[0]["advice"].split("`")[-2].split()
+    assert terminal(*command[1:], "-c", "c.yaml").out == "acknowledged for sink db: 7 missed records in all\n"
+    assert problems(7) == []
+    assert "has missed 2 records" in problems(9)[0]["text"]
+    assert "has missed 7 records" in problems(7, "another")[0]["text"]
 
 
 def test_nagios_gets_the_worst_problem_first_and_no_stray_bar():
