@@ -14,3 +14,7 @@
 #     ## Optional: a file that holds the role's password.
 #     # password:
 #     #   file: postgres.password
+#     ## Optional: DELETES every row whose time is older than this, also those that are stored already.
+#     # keep: 1y
+#     ## Optional: DELETES the oldest rows while the tables are larger than this.
+#     # max_size: 500GB

@@ -31,6 +31,8 @@ class Copying:
         self._codec = codec
         self._batch = batch
         self._targets = targets
+        self.added = 0
+        """By how many rows the table has grown."""
 
     def run(self) -> dict[tuple[str, str], str]:
         """Within a transaction. Returns why rows were refused, by table and `record_id`."""
@@ -42,6 +44,7 @@ class Copying:
             except Refusal:
                 pass
             else:
+                self.added = len(self._batch.rows)
                 return {}
         for target in self._targets:
             if not target.is_keyed:
@@ -71,20 +74,22 @@ class Copying:
     def _attempt(self, rows: range) -> Refusal | None:
         """Stores all of these rows that are missing, or none. It needs no temporary table, and so no right to one."""
         places = {self._ids[at]: at for at in reversed(rows)}
+        added = 0
         try:
             with faults(), self._db.transaction():
                 for target, lines in zip(self._targets, self._lines, strict=True):
                     those = f"FROM {target.table.replace('%', '%%')} WHERE record_id = ANY(%b::text[])"
-                    if self._batch.repeat:
-                        self._db.execute(f"DELETE {those}", [list(places)])
+                    replaced = self._db.execute(f"DELETE {those}", [list(places)]).rowcount if self._batch.repeat else 0
                     there = {id for (id,) in self._db.execute(f"SELECT record_id {those}", [list(places)])}
                     missing = {id: at for id, at in places.items() if id not in there}
                     if missing:
                         self._copy(target, [b"".join(lines[at] for at in sorted(missing.values()))])
                     if target is self._targets[0]:
                         places = missing  # A row from before the table was split is whole in the first part.
+                        added = len(missing) - replaced
         except Refusal as refusal:
             return refusal
+        self.added += added
         return None
 
     @cached_property

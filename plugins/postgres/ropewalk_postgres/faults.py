@@ -27,3 +27,7 @@ def faults() -> Iterator[None]:
     except psycopg.Error as error:
         message, state = " ".join((error.diag.message_primary or str(error)).split()), error.sqlstate or ""
         raise (Refusal(message, state) if state.startswith(_OF_THE_DATA) else Unavailable(message)) from error
+
+
+def is_disk_full(error: Unavailable) -> bool:
+    return getattr(error.__cause__, "sqlstate", None) == "53100"

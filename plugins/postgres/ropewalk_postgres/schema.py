@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from ropewalk.api import ColumnMap, StoredFormat, Unwritable, admit_table, quoted
+from ropewalk_postgres import counts
 from ropewalk_postgres.adoption import Listed, adopted, is_ours
 from ropewalk_postgres.parts import MAX_COLUMNS, Parts, may_overflow
 from ropewalk_postgres.tables import Relation, Tables, short
@@ -42,7 +43,7 @@ class Schema:
     def __init__(self, db: "Connection[Any]", name: str, log: logging.Logger) -> None:
         self._db = db
         self._log = log
-        self._tables = tables = Tables(db, name)
+        self.tables = tables = Tables(db, name)
         self.full = tables.full
         self._listing = self.full("_ropewalk_columns")
         self._targets: dict[tuple[str, bytes], list[Target]] = {}
@@ -61,6 +62,7 @@ class Schema:
                 db.execute(f"UPDATE {format} SET version = {_FORMAT.version}")
             for table, columns in _OWN_TABLES.items():
                 db.execute(f"CREATE TABLE IF NOT EXISTS {self.full(table)} ({columns})")
+            counts.make_tables(tables)
 
     def _version(self) -> int | None:
         row = self._db.execute(f"SELECT version FROM {self.full('_ropewalk_format')}").fetchone()
@@ -68,7 +70,7 @@ class Schema:
 
     def check_version(self) -> None:
         """Before each write, since a collector of a later release may have migrated the schema meanwhile."""
-        _FORMAT.check(self._version() or _FORMAT.version, f"schema {self._tables.schema}")
+        _FORMAT.check(self._version() or _FORMAT.version, f"schema {self.tables.schema}")
 
     def _lock(self) -> None:
         self._db.execute(f"SELECT pg_advisory_xact_lock({_LOCK})")
@@ -93,11 +95,11 @@ class Schema:
         """The name that the table has here, and what exists of it. Once it has had to give way, it stays there."""
         aside = f"ropewalk_{table}"
         for name in (aside,) if self._known(aside) else (table, aside):
-            found, parts = self._tables.find(name), Parts(self._tables, name)
+            found, parts = self.tables.find(name), Parts(self.tables, name)
             if first := next(iter(parts.found.values()), found):
                 if not is_ours(first, schema, self._known(name)):
                     continue
-            elif self._tables.is_taken(name):
+            elif self.tables.is_taken(name):
                 continue
             if name == aside:
                 self.diverted[table] = aside
@@ -113,7 +115,7 @@ class Schema:
         stored, wanted = self._list(name, schema, present, {column for each in existing for column in each.generated})
         slots = (found.slots if found else 0) + len(wanted.keys() - present.keys())
         if not (split or parts.found or slots > MAX_COLUMNS):
-            self._tables.extend(name, found, wanted)
+            self.tables.extend(name, found, wanted)
             if found:
                 self._advise(name, found)
             is_wide = may_overflow((wanted | present).values()) and (not found or found.is_table)
