@@ -10,6 +10,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from ropewalk.ground.options import choices_of, parse_duration, parse_size
+from ropewalk.ground.retention import parse_holding_time
 from ropewalk.nodes.options import NodeOptions
 from ropewalk.plugins.registry import Registry, installed
 
@@ -43,7 +44,7 @@ def shown_default(field: FieldInfo) -> str:
     if type(value) is tuple:
         return "[" + ", ".join(f'"{item}"' if "*" in str(item) else str(item) for item in value) + "]"
     validators, units = list(_validators(field)), {}
-    if parse_duration in validators:
+    if parse_duration in validators or parse_holding_time in validators:
         units = {"d": 86400, "h": 3600, "m": 60, "s": 1, "ms": 0.001}
     elif parse_size in validators:
         units = {"GiB": 1 << 30, "MiB": 1 << 20, "KiB": 1 << 10}

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -18,7 +18,8 @@ from ropewalk.formats.base import Format
 from ropewalk.ground import logs
 from ropewalk.ground.concerns import Concern
 from ropewalk.ground.errors import RopewalkError, explain
-from ropewalk.ground.options import Location, Options, Period, Size
+from ropewalk.ground.options import Location, Options, Size
+from ropewalk.ground.retention import HoldingTime, UnclearAge
 from ropewalk.journal import spare, store
 from ropewalk.journal.writer import JournalOptions
 from ropewalk.nodes.options import NodeOptions
@@ -30,7 +31,7 @@ from ropewalk.sources.net.options import NetOptions, certificates_of
 
 
 class RejectOptions(Options):
-    keep: Period = 30 * 86400
+    keep: Annotated[HoldingTime, Field(gt=0)] = 30 * 86400
     """How long a reject stays ready for `replay`."""
     max_size: Size | None = None
     """Beyond this, a sink's oldest rejects are let go sooner. Default: only the disk limits them."""
@@ -141,6 +142,12 @@ class Config:
             if other.key[0] == "services":
                 text = f"{other.owner.capitalize()} cannot listen on {other.address}, which is in use by {one.owner}."
                 found.append(Concern(text, f"Give {dotted(other.key)} another port."))
+        for key, age in {
+            "journal.keep": self.settings.journal.keep,
+            "rejects.keep": self.settings.rejects.keep,
+        }.items():
+            if isinstance(age, UnclearAge):
+                found.append(age.concern(key, "the longer is used"))
         parts = [
             (f"Source {name}", options)
             for name, source in self.sources.items()

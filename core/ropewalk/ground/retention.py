@@ -23,6 +23,7 @@ _DAY = 86400
 _MONTHS = dict.fromkeys(["mo", "mon", "mos", "month", "months"], 1) | dict.fromkeys(
     ["y", "yr", "yrs", "year", "years"], 12
 )
+_LONGEST = 1000 * 366 * _DAY
 _NUMBER = r"\d+(?:\.\d+)?"
 _LEAST_BARE_SIZE = 1 << 16
 _CLOCK_FORMAT = StoredFormat()
@@ -104,6 +105,13 @@ def parse_age(value: Any) -> float:
     return sum(short) + _DAY * _days_in(sum(float(number) * _MONTHS.get(unit, 0) for number, unit in parts))
 
 
+def parse_holding_time(value: Any) -> float:
+    """For what the core itself holds. It is always finite, and an unclear one is used as its longer reading."""
+    if str(value).strip().endswith("ms"):
+        return parse_duration(value)
+    return min(parse_age(value), _LONGEST)
+
+
 def _positive_age(value: Any) -> float:
     if not (age := parse_age(value)):
         raise ValueError(f"{value!r} would keep nothing; to keep everything, write forever")
@@ -123,6 +131,7 @@ def _bound(value: Any) -> int:
 
 
 Age = Annotated[float, PlainValidator(_positive_age)]
+HoldingTime = Annotated[float, PlainValidator(parse_holding_time)]
 
 
 class Retention(Options):

@@ -13,7 +13,8 @@ from gevent.threadpool import ThreadPool
 from pydantic import Field
 
 from ropewalk.ground.clock import Backoff, Clock, WaryClock
-from ropewalk.ground.options import Duration, Options, Size
+from ropewalk.ground.options import Options, Size
+from ropewalk.ground.retention import HoldingTime
 from ropewalk.journal.rescue import rescue
 from ropewalk.journal.spare import Spare
 from ropewalk.journal.state import Changes, Checkpoint, Position
@@ -41,7 +42,7 @@ _FULL = 0.9
 class JournalOptions(Options):
     max_size: Annotated[Size, Field(ge=1 << 20)] = 10 << 30
     """At 90% of this, sources stop reading. The rest is for senders that cannot resend."""
-    keep: Duration = 86400
+    keep: HoldingTime = 86400
     """How long delivered chunks stay, for `replay` and for sinks added later. They go sooner if room runs short."""
     min_free: Size = 256 << 20
     """Sources stop reading when the disk has less free; those that cannot resend, at half of it."""

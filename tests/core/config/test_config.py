@@ -62,7 +62,7 @@ def test_files_as_people_save_them(tmp_path, saved):
     ("old", "new", "message"),
     [
         ("listen:", "lisen:", ":8: sources.cmts.lisen: unknown key; did you mean listen?"),
-        ("1h30m", "soon", ":4: journal.keep: 'soon' is not a duration; write it like"),
+        ("1h30m", "soon", ":4: journal.keep: 'soon' is not an age; write it like"),
         ("max_size", "maxsize", ":4: journal.maxsize: unknown key; did you mean max_size?"),
         (
             "bare",

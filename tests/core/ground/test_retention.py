@@ -2,6 +2,7 @@ import pytest
 from pydantic import ValidationError
 
 from ropewalk.api import Retention, RetentionClock
+from ropewalk.config.model import Config, RejectOptions
 from ropewalk.testing import ManualClock
 
 DAY = 86400
@@ -85,3 +86,18 @@ def test_a_jump_ahead_is_believed_only_after_a_day(tmp_path, restart):
         clock.advance(DAY / 2)
         last = wary.time()
     assert last == clock.time()
+
+
+def test_rejects_cannot_be_kept_for_no_time():
+    with pytest.raises(ValidationError):
+        RejectOptions(keep=0)
+
+
+def test_the_journal_and_the_rejects_go_by_the_longer_reading(tmp_path):
+    (path := tmp_path / "ropewalk.yaml").write_text("journal: {keep: 30}\nrejects: {keep: 6M}")
+    config = Config.load(path)
+    assert (float(config.settings.journal.keep), float(config.settings.rejects.keep)) == (30 * DAY, 184 * DAY)
+    assert [each.text for each in config.concerns if "keep" in each.text] == [
+        "`journal.keep: 30` could mean 30 seconds or 30 days, so the longer is used.",
+        "`rejects.keep: 6M` could mean 6 minutes or 6 months, so the longer is used.",
+    ]
