@@ -1,3 +1,3 @@
 """A collector for telecom measurement and usage records. Plugins import `ropewalk.api`."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
