@@ -28,7 +28,7 @@ else:
         # By way of a source distribution, which shows that one to be complete too.
         subprocess.run([sys.executable, "-m", "build", "--quiet", "--outdir", "dist", root / part], check=True)
     targets = list(Path("dist").glob("*.whl"))
-subprocess.run([*pip, "install", *targets], check=True)
+subprocess.run([*pip, "install", "--no-compile", *targets], check=True)
 
 plugins = {line.split()[0] for line in ropewalk("plugins").splitlines()}
 bundled = {path.parent.name for path in root.glob("plugins/*/setup.cfg")}
