@@ -5,7 +5,7 @@ PACKAGES := $(filter-out %.egg-info/,$(SOURCE))
 DECLARED := setup.py setup.cfg core/setup.cfg $(wildcard plugins/*/setup.cfg)
 PIP_INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 
-.PHONY: install demo run test lint test-install bench bench-lookup bench-steady soak fuzz wheels lock deb test-deb clean
+.PHONY: install demo run test lint test-install bench bench-ledger bench-lookup bench-steady soak fuzz wheels lock deb test-deb clean
 
 install: .venv/installed
 
@@ -43,6 +43,9 @@ test-install: install
 
 bench: install
 	PYTHONPATH=tests $(BIN)/python bench/run.py $(ARGS)
+
+bench-ledger: install
+	PYTHONPATH=tests $(BIN)/python bench/ledger.py $(ARGS)
 
 bench-lookup: install
 	PYTHONPATH=tests $(BIN)/python bench/lookup.py

@@ -107,6 +107,13 @@ def check_old_content_is_known(box):
     assert box.count("ue_trace_message") == before
 
 
+def check_the_ledger_has_an_opening_balance(box):
+    done = box.run("audit", "--json", "--verify")
+    assert done.returncode == 0, done.stdout + done.stderr
+    rows = [row for row in map(json.loads, done.stdout.splitlines()) if (row["source"], row["sink"]) == ("cmts", "db")]
+    assert [(row["opening"], row["stored"]) for row in rows] == [(True, traffic.RECORDS), (False, 2 * traffic.RECORDS)]
+
+
 def test_the_daemon_carries_on(release, tmp_path):
     """As one test, since each step needs the one before, and seven sinks take a while to start."""
     with release.appliance(tmp_path / "copy") as box, release.appliance(tmp_path / "untouched") as untouched:
@@ -115,6 +122,7 @@ def test_the_daemon_carries_on(release, tmp_path):
         check_held_rejects_become_rows_once(box, release)
         check_senders_resume(box, release)
         check_old_content_is_known(box)
+        check_the_ledger_has_an_opening_balance(box)
 
         assert files.items() <= published(box).items()
         assert outputs.sqlite_ids(untouched) == release.record_ids("stored")

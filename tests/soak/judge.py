@@ -1,5 +1,6 @@
 """Compares SQLite's rows with what was sent, and those of the other sinks with SQLite's."""
 
+import json
 import sqlite3
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -94,6 +95,25 @@ def _counted(site, stored, counts):
     return lines + some("ipdr: records doubled, changed or invented", list((usage - acknowledged).elements()))
 
 
+def against_ledger(site, stored):
+    """The ledger must balance, agree with every store, and agree with what the judge has counted by itself."""
+    done = site.box.run("audit", "--json", "--verify")
+    rows = [json.loads(line) for line in done.stdout.splitlines()]
+    faults = [row for row in rows if row.get("difference") or row.get("balances") is False or row.get("opening")]
+    lines = some("ledger: lines that are wrong", faults)
+    lines += [f"ledger: audit ended with status {done.returncode} {done.stderr}"] * bool(done.returncode and not faults)
+    journalled = "SELECT source, records - lag(records, 1, 0) OVER (ORDER BY number) AS n FROM seen"
+    sums = site.box.query(f"SELECT source, sum(n) AS n FROM ({journalled}) GROUP BY source", path="journal.db")
+    rejects = Counter(row["source"] for row in stored.get("rejects", []))
+    found = {(row["source"], row["sink"]): row for row in rows if row["source"]}
+    for source, records in ((each["source"], each["n"]) for each in sums if each["source"]):
+        wanted = {"stored": records, "rejected": rejects[source], "filtered": 0, "waiting": 0, "missed": 0}
+        for sink in site.box.config["sinks"]:
+            counted = {name: found.get((source, sink), {}).get(name) for name in wanted}
+            lines += [f"ledger: from {source} to {sink} it has {counted}, not {wanted}"] * (counted != wanted)
+    return lines
+
+
 def verdict(site):
     """Returns a line for each thing that is lost, doubled, changed or invented, and the count of rows by format."""
     stored, lines, counts = read_sqlite(site.database), [], {}
@@ -104,7 +124,7 @@ def verdict(site):
             if format == "ebm":
                 counts[NOT_JOURNALLED] = absent
     counts["ipdr"] = len(stored.get("ipdr_usage", []))
-    lines += _counted(site, stored, counts)
+    lines += _counted(site, stored, counts) + against_ledger(site, stored)
     # A broken connection leaves half a record, and nothing else may be rejected.
     rejects = [(row["source"], row["reason"]) for row in stored.get("rejects", [])]
     halves = ("probes", "sapc", "cmts")

@@ -207,6 +207,26 @@ def restore(folder: Path, config: Path, state_dir: Path | None, only_check: bool
 
 
 @cli.command()
+@_configured
+@click.option("--since", metavar="TIME", help="From the hour of this time on, or of this long ago (2h).")
+@click.option("--until", metavar="TIME", help="The hours that begin before this time.")
+@click.option("--by", type=click.Choice(["hour", "day", "origin"]), help="A line for each. Days are those of UTC.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON Lines.")
+@click.option("--verify", "verifying", is_flag=True, help="Also count the rows in each store.")
+@click.option(
+    "--accept", "accepted", metavar="SINK", help="Take this sink's rows as right, for later runs of --verify."
+)
+def audit(**arguments: Any) -> None:
+    """Show where every record went, for each source and sink.
+
+    It works with the daemon running or stopped. The status is 1 if the ledger does not balance, or a store differs.
+    """
+    from ropewalk.cli.audit import show_audit
+
+    sys.exit(show_audit(**arguments))
+
+
+@cli.command()
 @click.argument("identity")
 @_configured
 @click.option(

@@ -8,6 +8,7 @@ import gevent.os
 from ropewalk.daemon.control import ask_status
 from ropewalk.delivery.children import Parent
 from ropewalk.ground.errors import explain
+from ropewalk.ledger.reading import totals
 from ropewalk.plugins.services import ServiceContext
 
 
@@ -16,7 +17,8 @@ def main() -> None:
     try:
         config = parent.config()
         registry, status = config.registry, partial(ask_status, config.state_dir)
-        context = ServiceContext(status, config.reader, registry.formats, registry.sinks)
+        ledger = partial(totals, config.state_dir, config.sinks)
+        context = ServiceContext(status, config.reader, registry.formats, registry.sinks, ledger)
         parent.report({"address": registry.services[parent.name](config.services[parent.name], context).start()})
     except Exception as error:
         parent.report({"error": explain(error)})

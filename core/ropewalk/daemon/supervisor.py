@@ -9,6 +9,7 @@ from typing import Any
 
 from ropewalk.config.model import Config
 from ropewalk.daemon.keeper import Keeper
+from ropewalk.delivery.account import ledger_concerns
 from ropewalk.delivery.tally import Tally
 from ropewalk.ground.clock import Clock
 from ropewalk.journal.state import Position
@@ -54,6 +55,7 @@ class Supervisor(Keeper):
             "lag": self._journal.reader.lag(self._cursor, self.clock.time()),
             **self._status,
             **self._tally.report(),
+            "ledger": {"concerns": [each.report() for each in ledger_concerns(self.name, self._tally.counters)]},
         }
 
     def starting(self) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from contextlib import ExitStack, closing
 from typing import Any
 
 from ropewalk.config.model import Config
+from ropewalk.delivery.account import Account
 from ropewalk.delivery.ahead import was_just_restored
 from ropewalk.delivery.blame import Blame
 from ropewalk.delivery.feed import Feed
@@ -42,6 +43,7 @@ class Courier:
         self._upkeep = upkeep = parts.enter_context(closing(Upkeep(config, name, reporter)))
         self._replayer = Replayer(config, store, self._feed, blame, reporter)
         folder = sink_folder(config.state_dir, name)
+        account = parts.enter_context(closing(Account(folder, reporter)))
         context = SinkContext(
             name,
             store.id,
@@ -53,7 +55,7 @@ class Courier:
             restored=was_just_restored(config.state_dir, name),
         )
         self._new_outlet: Callable[[], Outlet] = lambda: Outlet(
-            entry.type(entry.options, context), store, upkeep.holds, blame, reporter
+            entry.type(entry.options, context), store, upkeep.holds, account, blame, reporter
         )
         self._outlet: Outlet | None = None
         parts.callback(self._drop_outlet)

@@ -7,7 +7,7 @@ belongs to, and *settled* once the sink has that step durably. After a crash, th
 import json
 import math
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -94,6 +94,16 @@ class Holds:
             self._db.execute("DELETE FROM held WHERE id IN (SELECT id FROM planned) AND count = 0")
             self._db.execute("DELETE FROM planned")
         self.count = self._count()
+
+    def ids(self) -> list[str]:
+        return [id for (id,) in self._db.execute("SELECT id FROM held")]
+
+    def all(self) -> Iterator[tuple[Chunk, Ints]]:
+        """Each held chunk that is sound, with its held positions."""
+        with closing(self._db.execute("SELECT checksum, number, positions, head, data FROM held")) as rows:
+            for checksum, number, positions, head, data in rows:
+                if checksum == checksum_of(number, positions, head, data):
+                    yield Chunk.restore(number, head, data), np.frombuffer(positions, "<u4").astype(np.int64)
 
     def positions_of(self, chunk: Chunk) -> Ints:
         """Those that are held, which may be none."""

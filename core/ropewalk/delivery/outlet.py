@@ -1,30 +1,36 @@
 """One sink from its opening to its first failure, with its cursor. Every write goes through here."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from ropewalk.delivery.account import Account
 from ropewalk.delivery.ahead import after_restore
 from ropewalk.delivery.blame import Blame, Retry
 from ropewalk.delivery.cursor import Cursor
 from ropewalk.delivery.holds import Held, Holds
+from ropewalk.delivery.plans import Write
 from ropewalk.delivery.reporter import Reporter
 from ropewalk.delivery.tally import Tally
 from ropewalk.formats.decoding import Decoded
 from ropewalk.ground.errors import RowsRefused, Unavailable, explain
 from ropewalk.journal.store import Store
 from ropewalk.model.chunks import Chunk
-from ropewalk.sinks.base import Sink
+from ropewalk.model.tables import Batch
+from ropewalk.sinks.base import Census, Sink
 
 
 class Outlet:
-    def __init__(self, sink: Sink, store: Store, holds: Holds, blame: Blame, reporter: Reporter) -> None:
+    def __init__(
+        self, sink: Sink, store: Store, holds: Holds, account: Account, blame: Blame, reporter: Reporter
+    ) -> None:
         self.sink = sink
         self._store = store
         self._holds = holds
+        self._account = account
         self._blame = blame
         self._reporter = reporter
         self.cursor = self._durable = Cursor(store.id, 0, 0)
@@ -45,8 +51,11 @@ class Outlet:
         if cursor.chunk > newest.number:
             self._store.mark_damaged(at_least=cursor.chunk)
             raise Unavailable(f"the sink has chunk {cursor.chunk}, so a journal that ends at {newest.number} is old")
+        reached = cursor.chunk
         cursor, sink.resends = after_restore(self._store.path.parent, sink.context.name, cursor)
         self._holds.settle(cursor.step)
+        self._account.resume(cursor, self._holds, begins=not text)
+        self._account.count_rows(self._census, anew=sink.has_archived, ahead=reached > cursor.chunk)
         self.cursor = self._durable = cursor
         self._reporter.tally = Tally()
         if not found:
@@ -56,6 +65,9 @@ class Outlet:
         if not text or (sink.may_have_rows and not self._holds.cursor(journal)):
             self._holds.save_cursor(journal, self.cursor.text())
         self.report()
+
+    def _census(self) -> Mapping[str, Census] | None:
+        return type(self.sink)(self.sink.options, self.sink.context).census()
 
     def _last_seen(self) -> Cursor:
         log, store = self._reporter.log, self._store
@@ -73,7 +85,14 @@ class Outlet:
             nothing = np.zeros(0, np.int64)
             changes = [Held(chunk, decoded.pending.get(chunk.id, nothing)) for chunk in chunks]
             self._holds.plan(cursor.step, changes, time.time())
-        self._hand_over(chunks, decoded, cursor)
+        batches = [] if self._blame.unreportable.intersection(ids) else decoded.batches
+        # Without `holding`, the sink has refused chunks that it has had before, which changes no record's fate.
+        write = Write(chunks if holding else [], decoded, batches, self.cursor, cursor, self.sink.takes_chunks)
+        unaccounted = self._account.plan(write)
+        self._hand_over(chunks, decoded, batches, cursor)
+        if unaccounted > 0:
+            self._reporter.log.error("a decoder gave neither a row nor a reject for %d records", unaccounted)
+            self._reporter.tally.counters["unaccounted_records"] += unaccounted
         self.cursor = cursor
         self._reporter.tally.add(decoded.row_count, decoded.reasons if fresh else {}, decoded.counters)
         if fresh:
@@ -85,13 +104,13 @@ class Outlet:
             self._blame.written(ids)
         self._reporter.taking([])
 
-    def _hand_over(self, chunks: Sequence[Chunk], decoded: Decoded, cursor: Cursor) -> None:
+    def _hand_over(self, chunks: Sequence[Chunk], decoded: Decoded, batches: list[Batch], cursor: Cursor) -> None:
         if self.sink.takes_chunks:
             self.sink.write_chunks(chunks, cursor.text())
             return
         ids = [chunk.id for chunk in chunks]
         try:
-            self.sink.write([] if self._blame.unreportable.intersection(ids) else decoded.batches, cursor.text())
+            self.sink.write(batches, cursor.text())
         except (Unavailable, OSError, MemoryError):
             raise
         except Exception as error:
@@ -101,12 +120,17 @@ class Outlet:
             raise
 
     def flush(self, *, force: bool) -> None:
-        if self.sink.flush(force) and self._durable != self.cursor:
+        if not self.sink.flush(force):
+            return
+        if moved := self._durable != self.cursor:
             if not self.sink.keeps_cursor:
                 self._holds.save_cursor(self._store.id, self.cursor.text())
             self._holds.settle(self.cursor.step)
+        self._account.settle(self.cursor, self._holds)
+        if moved:
             self._durable = self.cursor
             self.report()
+        self._account.count_rows(self._census)
 
     def report(self) -> None:
         self._reporter.durable(self._durable, self._holds.count)

@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from ropewalk.formats.base import Format
+from ropewalk.formats.fates import Fate, Fates
 from ropewalk.formats.output import Output, Reject, batch_of
 from ropewalk.formats.records import Records
 from ropewalk.formats.refusals import withhold, without
@@ -63,6 +64,9 @@ class Decoded:
     reasons: Counter[str] = field(default_factory=Counter)
     """Rejected records by reason."""
     counters: Counter[str] = field(default_factory=Counter)
+    fates: Fates = field(default_factory=Fates)
+    repeat: bool = False
+    """The sink has had these chunks before."""
 
     @property
     def row_count(self) -> int:
@@ -119,7 +123,22 @@ class Decoder:
         if refused_rows:
             withhold(out, refused_rows)
         unreportable = [id for table, id in refused_rows or () if table == REJECTS.name]
-        return self._gathered(out, replay, repeat, unreportable)
+        decoded = self._gathered(out, replay, repeat, unreportable)
+        decoded.fates = self._fates(chunks, out)
+        return decoded
+
+    def _fates(self, chunks: Sequence[Chunk], out: Output) -> Fates:
+        fates = Fates(chunks)
+        for records in out.left_out:
+            fates.note(records, Fate.FILTERED)
+        for reject in out.rejects:
+            fates.note(reject.records, Fate.REJECTED if reject.reported else Fate.FILTERED)
+        for rows in out.found:
+            if rows.table in self._tables:
+                fates.stored(rows.records, rows.table)
+            else:
+                fates.note(rows.records, Fate.FILTERED)
+        return fates
 
     def _decode_group(self, records: Records, out: Output) -> None:
         try:
@@ -129,6 +148,8 @@ class Decoder:
             return
         if self._tables.could_match(format.table_prefix):
             self._isolated(format.decode, records, out)
+        else:
+            out.leave_out(records)
 
     def _isolated(self, decode: Callable[[Records, Output], None], records: Records, out: Output) -> None:
         """Decodes, and halves what makes the decoder raise until the records at fault stand alone."""
@@ -153,7 +174,7 @@ class Decoder:
     def _gathered(
         self, out: Output, replay: Mapping[str, Ints] | None, repeat: bool, unreportable: list[str]
     ) -> Decoded:
-        decoded = Decoded(counters=out.counters)
+        decoded = Decoded(counters=out.counters, repeat=repeat)
         pending = defaultdict(list)
         earlier = {id: positions[positions >= _DEFERRED] for id, positions in (replay or {}).items()}
         for reject in out.rejects:

@@ -65,6 +65,13 @@ class Origin:
     Empty text says that the records are no sign of life from any node."""
     span: Span | None = None
     """A framer sets it for a file of one period, so that skipped periods are noticed."""
+    duplicates: int = field(default=0, init=False)
+    """Those that `drop_duplicates` has counted since the last `append`."""
+
+    def drop_duplicates(self, count: int) -> None:
+        """Counts records that came before, for `status` and for the ledger. The next `append` makes that durable."""
+        self.stats.count("duplicates", count)
+        self.duplicates += count
 
 
 class Framer:

@@ -40,6 +40,7 @@ class Output:
     rejects: list[Reject] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     counters: Counter[str] = field(default_factory=Counter)
+    left_out: list[Records] = field(default_factory=list)
 
     def rows(self, table: Table, records: Records, columns: Mapping[str, Any], *, lasting: bool = False) -> None:
         """Adds a row for each record, from Arrow arrays, NumPy arrays or lists.
@@ -85,6 +86,13 @@ class Output:
         if len(records):
             self.rejects.append(Reject(records.whole(), reason, reported=False))
 
+    def leave_out(self, records: Records) -> None:
+        """For records that are meant to give no row, such as heartbeats. The ledger counts them as `filtered`.
+
+        A record that gives no row, is not rejected and is not left out makes `ropewalk audit` fail.
+        """
+        self.left_out.append(records)
+
     def warn(self, message: str) -> None:
         """Tells the operator something. The same message is logged only once."""
         self.warnings.append(message)
@@ -96,6 +104,7 @@ class Output:
     def add(self, other: "Output") -> None:
         self.found += other.found
         self.rejects += other.rejects
+        self.left_out += other.left_out
         self.warnings += other.warnings
         self.counters += other.counters
 

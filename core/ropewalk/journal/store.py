@@ -39,8 +39,7 @@ class Stored:
     @property
     def is_lost(self) -> bool:
         """It stands in for the records since the chunk before it."""
-        chunk = self.chunk
-        return chunk.piece.reject is not None and not chunk.first_id and chunk.piece.context.get("lost") is True
+        return self.chunk.is_lost
 
 
 def _row(stored: Stored, head: bytes) -> Row:
@@ -155,6 +154,30 @@ class Store:
                 if max_bytes <= 0:
                     break
         return found
+
+    def heads(self, after: int) -> Iterator[tuple[Position, Chunk | None]]:
+        """The chunks after that number without their data, which is quick. None stands for what is lost or damaged."""
+        query = "SELECT number, records, received, source, head FROM chunks WHERE number > ? ORDER BY number"
+        with self._watched(), closing(self._db.execute(query, (after,))) as rows:
+            for number, records, received, source, head in rows:
+                if not isinstance(records, int):
+                    raise sqlite3.DatabaseError(f"chunk {number} is malformed")
+                try:
+                    chunk = Chunk.restore(number, head, b"")
+                except (ValueError, TypeError, KeyError):
+                    yield Position(number, records), None
+                else:
+                    agrees = (chunk.received, chunk.source) == (received, source) and isinstance(chunk.origin, str)
+                    yield Position(number, records), chunk if agrees and not chunk.is_lost else None
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        """All reads within it see the journal as the first of them does."""
+        self._db.execute("BEGIN")
+        try:
+            yield
+        finally:
+            self._db.rollback()
 
     def of_stream(self, source: str, stream: str, mark: int) -> Iterator[Chunk]:
         query = "SELECT number FROM chunks WHERE source = ? AND stream = ? AND mark >= ?"

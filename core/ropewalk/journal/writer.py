@@ -2,7 +2,7 @@
 
 import logging
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,8 +13,11 @@ from gevent.threadpool import ThreadPool
 from pydantic import Field
 
 from ropewalk.ground.clock import Backoff, Clock, WaryClock
+from ropewalk.ground.concerns import Concern
 from ropewalk.ground.options import Options, Size
 from ropewalk.ground.retention import HoldingTime
+from ropewalk.journal.book import Counts, Key
+from ropewalk.journal.receipts import Receipts
 from ropewalk.journal.rescue import rescue
 from ropewalk.journal.spare import Spare
 from ropewalk.journal.state import Changes, Checkpoint, Position
@@ -61,11 +64,12 @@ class _Group:
     chunks: list[tuple[Chunk, bytes]] = field(default_factory=list)
     """Each with its head."""
     checkpoints: dict[tuple[str, str], Checkpoint] = field(default_factory=dict)
+    duplicates: Counts = field(default_factory=Counts)
     size: int = 0
     durable: Event = field(default_factory=Event)
 
     def __bool__(self) -> bool:
-        return bool(self.chunks or self.checkpoints)
+        return bool(self.chunks or self.checkpoints or self.duplicates)
 
 
 class Journal:
@@ -82,6 +86,7 @@ class Journal:
         self._store = Store(state_dir, create=True)
         self._copy = Spare(self._store)
         self._copy.renew(clock.time())
+        self._receipts = Receipts(self._store, clock.time())
         self.reader = Store(state_dir)
         """A second connection, for quick reads from the gevent thread."""
         self.id = self._store.id
@@ -127,7 +132,12 @@ class Journal:
             self._thread.kill()
             self._store.close()
             self._copy.close()
+            self._receipts.close()
         self.reader.close()
+
+    def count_duplicates(self, key: Key, count: int) -> None:
+        """For the ledger: records that came again, and were dropped. They are committed with the next `append`."""
+        self._open.duplicates.add(key, self.newest.number, self.newest.number, 0, 0, count)
 
     def append(self, chunks: list[Chunk], checkpoints: Changes) -> Event:
         """Queues them as one unit. The event is set when they, and all queued before, are durable."""
@@ -181,7 +191,13 @@ class Journal:
             "records": self.newest.records,
             "full": self.full,
             "error": self.error,
+            "concerns": [each.report() for each in self._concerns()],
         }
+
+    def _concerns(self) -> Iterator[Concern]:
+        if error := self._receipts.error:
+            advice = f"Give {self._store.path.parent} room, and the daemon the right to write there."
+            yield Concern(f"The ledger cannot be written: {error}.", advice)
 
     def _run(self) -> None:
         backoff = Backoff(0.2, 5)
@@ -228,12 +244,14 @@ class Journal:
         group, newest = self._writing, self.newest
 
         def commit() -> None:
-            self.newest = self._store.commit(newest, group.chunks, group.checkpoints)
-            self._copy.follow(group.checkpoints)
+            checkpoints = {**group.checkpoints, **self._receipts.checkpoint(group.duplicates)}
+            self.newest = self._store.commit(newest, group.chunks, checkpoints)
+            self._copy.follow(checkpoints)
 
         if fault := self._in_thread(commit):
             self.newest = newest
             return fault
+        self._receipts.committed(self.newest, (chunk for chunk, _ in group.chunks), group.duplicates)
         self._writing = _Group()
         group.durable.set()
         self.on_commit()
@@ -262,8 +280,12 @@ class Journal:
                 for need in needs.values()
             ]
             # With no sink at all, nothing has been delivered.
+            limits = limits or [(0, 0)]
+            self._receipts.fold(now)
+            if not self._short():
+                limits.append((self._receipts.folded.number, 0))
             before = 1 << 62 if self._short() else int(1000 * (now - self.options.keep))
-            if self._store.prune(limits or [(0, 0)], before, min(_PRUNE_STEP, self.options.max_size // 10)):
+            if self._store.prune(limits, before, min(_PRUNE_STEP, self.options.max_size // 10)):
                 self._tidy_at = 0
                 self._copy.follow({})
             if sweep:

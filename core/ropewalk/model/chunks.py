@@ -150,6 +150,11 @@ class Chunk:
     def id(self) -> str:
         return self.first_id or f"{self.journal[-15:]}-{self.number:010x}"
 
+    @property
+    def is_lost(self) -> bool:
+        """It stands in for the records since the chunk before it, which the journal has lost."""
+        return self.piece.reject is not None and not self.first_id and self.piece.context.get("lost") is True
+
     def head(self) -> bytes:
         """Everything but the number and the data, as it is stored."""
         piece = self.piece

@@ -17,6 +17,8 @@ class ServiceContext:
     """Opens that sink for queries, or the first that can be queried."""
     formats: Mapping[str, type[Format]]
     sinks: Mapping[str, type[Sink]]
+    ledger: Callable[[], list[dict[str, Any]]] = list
+    """The ledger's totals by source and sink, with the counts of `ropewalk audit --json`. It blocks."""
 
 
 class Service:

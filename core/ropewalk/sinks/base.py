@@ -89,6 +89,9 @@ class Sink:
     resends: Resends | None = None
     """The core sets it after `open`, if the store is ahead of the backup that the collector was restored from."""
 
+    has_archived: bool = False
+    """`open` sets it if the earlier rows were moved away as a whole. `audit --verify` then counts from here on."""
+
     def __init__(self, options: Any, context: SinkContext) -> None:
         self.options = options
         self.context = context

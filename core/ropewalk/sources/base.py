@@ -15,6 +15,8 @@ from ropewalk.ground.clock import Clock
 from ropewalk.ground.concerns import Concern
 from ropewalk.ground.options import Options as BaseOptions
 from ropewalk.ground.stats import Stats
+from ropewalk.journal.book import Key
+from ropewalk.journal.receipts import is_counted
 from ropewalk.journal.state import Checkpoint
 from ropewalk.journal.writer import Journal
 from ropewalk.model.chunks import Chunk, Piece, pack, unpack
@@ -75,6 +77,9 @@ class SourceContext(Network):
         for chunk in chunks:
             self._count(chunk.piece, origin.name, origin.stats, now)
         self.on_append(origin, pieces)
+        if origin.duplicates:
+            self._journal.count_duplicates(Key.of(int(1000 * now), self.name, origin.name), origin.duplicates)
+            origin.duplicates = 0
         staged, self._checkpoints.staged = self._checkpoints.staged, {}
         return self._journal.append(chunks, staged)
 
@@ -86,6 +91,8 @@ class SourceContext(Network):
         stats = self.stats.peer(f"{chunk.source}@{chunk.journal[-8:]}")
         if self.has_adopted(chunk.id):
             stats.count("duplicate_chunks")
+            if is_counted(chunk):
+                self._journal.count_duplicates(Key.of_chunk(chunk), chunk.piece.count)
             return self.barrier()
         if remember:
             self.memory.put(f"adopted {chunk.id}", True, keep=remember)

@@ -18,6 +18,7 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from werkzeug import Request, Response
 
 from ropewalk.api import Endpoint, RopewalkError, ServiceContext
+from ropewalk_console.ledger import Totals, ledger_exposition
 from ropewalk_console.metrics import exposition
 from ropewalk_console.options import ConsoleOptions, is_loopback
 from ropewalk_console.queries import Queries
@@ -54,6 +55,7 @@ class _Console:
         self._options = options
         self._context = context
         self.watch = Watch(options, context)
+        self._ledger = Totals(context.ledger)
         self._files = {f"/{path.name}": path for path in _STATIC.iterdir()} | {"/": _STATIC / "index.html"}
         # One query at a time: it bounds the load, and pycrate is not safe in two threads.
         self._thread = ThreadPool(1)
@@ -90,7 +92,10 @@ class _Console:
             good = status is not None and (path == "/healthz" or not any(faults(status)))
             return Response("ok\n") if good else Response("not ok\n", 503)
         if path == "/metrics":
-            return Response(exposition(self.watch.status()), content_type=CONTENT_TYPE_LATEST)
+            text = exposition(self.watch.status()) + ledger_exposition(self._ledger.latest())
+            return Response(text, content_type=CONTENT_TYPE_LATEST)
+        if path == "/api/ledger":
+            return _json(self._ledger.latest())
         if path == "/api/overview":
             return _json(self.watch.overview())
         if path in _QUERIES:

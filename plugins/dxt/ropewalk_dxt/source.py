@@ -204,7 +204,7 @@ class DxtSource(Source):
                 raise Closed("its handshake has expired")
         fresh = [part for piece in pieces for part in resumption.fresh(piece)]
         before, after = (sum(piece.count for piece in each if piece.is_data) for each in (pieces, fresh))
-        origin.stats.count("duplicates", before - after)
+        origin.drop_duplicates(before - after)
         if after:
             del self._corruptions[handshake.feed.key]
             resumption.save()

@@ -366,7 +366,7 @@ class StreamFramer(Framer):
 
     def _report(self, session: Session, run: _Run, verdict: Verdict) -> None:
         assert session.start
-        self.origin.stats.count("duplicates", len(run.sizes) - sum(high - low + 1 for low, high in verdict.new))
+        self.origin.drop_duplicates(len(run.sizes) - sum(high - low + 1 for low, high in verdict.new))
         if verdict.renewed:
             session.era += 1
             self.origin.stats.count("reused_document_ids")

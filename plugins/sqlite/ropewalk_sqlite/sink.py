@@ -38,7 +38,7 @@ from ropewalk_sqlite.pruner import SqlitePruner
 from ropewalk_sqlite.reader import SqliteReader
 from ropewalk_sqlite.refusals import is_fault_of_a_row, refused_rows
 from ropewalk_sqlite.room import Reserve, is_full
-from ropewalk_sqlite.schema import Schema, checked_version
+from ropewalk_sqlite.schema import Schema, checked_version, cursor_of
 
 _PRUNE_BUSY, _PRUNE_IDLE, _PRUNE_FULL = 0.2, 1.0, 10.0
 """Seconds of deleting at a time: after a write, with nothing to write, and when the disk has no room for a write."""
@@ -103,7 +103,9 @@ class SqliteSink(Sink):
                 pass
             sync_log(path)
             self._pruner = SqlitePruner(db, self._writing, self.options, self.context, self.clock)
-            return self._place.take(db)
+            cursor = self._place.take(db)
+            self.has_archived = bool(cursor) and not cursor_of(db, self.context.journal)
+            return cursor
 
     @contextmanager
     def _writing(self) -> Iterator[Schema]:

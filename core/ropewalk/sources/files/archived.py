@@ -7,7 +7,7 @@ from ropewalk.formats.archives import Archive, Member, scratch_archive
 from ropewalk.formats.pacing import Pacer
 from ropewalk.formats.unpacking import Damaged, Expansion, Input, Unfinished
 from ropewalk.ground.threads import in_thread
-from ropewalk.sources.files.contents import Taken
+from ropewalk.sources.files.contents import Survey, Taken
 from ropewalk.sources.files.reading import Content
 from ropewalk.sources.files.taking import Arrival, Outcome, Result, Taker
 from ropewalk.sources.files.unfilled import zeros_at_end
@@ -42,6 +42,17 @@ def take_archive(
     if waiting := [each.outcome for _, each in results if each.outcome.status == "waiting"]:
         return Result(replace(waiting[0], retry_after=max(min(each.retry_after for each in waiting), _RETRY)))
     return _summed_up(taker, arrival, archive, results, sha256)
+
+
+def count_archive(taker: Taker, name: str, blocks: Callable[[Expansion], Iterator[bytes]]) -> int:
+    """How many records the files in an archive have. Nothing of them is stored."""
+    context, expansion = taker.context, Expansion(taker.options.max_gzip_ratio)
+    with scratch_archive(context.state_dir, expansion, taker.options.is_temporary) as archive:
+        in_thread(lambda: archive.unpack(name, Input(blocks(expansion))))
+        pacer, count = Pacer(expansion), 0
+        for member in archive.members:
+            count += taker.count(member.name, Content(member.blocks, context, lambda: pacer), Survey(size=member.size))
+        return count
 
 
 def _take_member(taker: Taker, archive: Arrival, member: Member, pacer: Pacer, *, in_doubt: bool) -> Result:

@@ -13,7 +13,7 @@ from ropewalk.formats.pacing import Pacer
 from ropewalk.formats.unpacking import Expansion, Input, compression_of, content_of
 from ropewalk.ground.threads import in_thread
 from ropewalk.sources.base import SourceContext
-from ropewalk.sources.files.archived import take_archive
+from ropewalk.sources.files.archived import count_archive, take_archive
 from ropewalk.sources.files.contents import Survey, Taken, surveyed
 from ropewalk.sources.files.options import IntakeOptions
 from ropewalk.sources.files.reading import Content
@@ -54,7 +54,7 @@ class Intake:
     def take(self, name: str, file: BinaryIO, unchanged_for: float, done: Callable[[Outcome], None]) -> Outcome:
         """Returns when all that the file adds is durable, or says that it must wait. Raises `OSError`.
 
-        What `done` puts in the source's memory is committed together with the file's row in the ledger.
+        What `done` puts in the source's memory is committed together with the file's row in `files`.
         """
         return self.take_arrival(Arrival(name, unchanged_for), file, lambda outcome, _: done(outcome))
 
@@ -100,13 +100,18 @@ class Intake:
         survey: Survey = in_thread(surveyed, content.blocks(), [])
         earlier = arrival.earlier if arrival.earlier and arrival.earlier.sha256 == survey.sha256 else None
         same_as = self.contents.whole(survey.sha256) or (arrival.name if earlier and not earlier.reason else None)
+
+        def blocks(expansion: Expansion) -> Iterator[bytes]:
+            return replace(content, read=partial(file.blocks, expansion)).blocks()
+
         if same_as and not survey.fault:
             taken = replace(earlier, reason=None) if earlier else Taken(survey.sha256)
-            return Result(Outcome("duplicate"), taken, size=survey.size, same_as=same_as)
+            duplicates = count_archive(taker, arrival.name, blocks)
+            return Result(Outcome("duplicate"), taken, size=survey.size, same_as=same_as, duplicates=duplicates)
         result = take_archive(
             taker,
             arrival,
-            lambda expansion: replace(content, read=partial(file.blocks, expansion)).blocks(),
+            blocks,
             survey.sha256,
             may_be_unfilled=file.packing == "tar" and file.zeros > 1536,
         )

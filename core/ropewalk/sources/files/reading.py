@@ -61,6 +61,10 @@ class Content:
             yield block
 
 
+def _records_in(pieces: list[Piece]) -> int:
+    return sum(piece.count for piece in pieces if piece.is_data)
+
+
 class Reading:
     def __init__(self, format: Format, origin: Origin, content: Content, survey: Survey) -> None:
         self._format = format
@@ -72,6 +76,8 @@ class Reading:
         self._framed = survey.size
         self.fault: str | None = None
         self.records = 0
+        self.passed_over = 0
+        """Records that were framed and not stored."""
         self._fault = survey.fault
         self.before_zeros: tuple[int, bytes] | None = None
 
@@ -99,13 +105,21 @@ class Reading:
         for block in self._blocks():
             self._quietly(block)
         self._quietly(b"", final=not self._fault)
-        return self._last_pieces()
+        pieces = self._last_pieces()
+        self.passed_over += _records_in(pieces)
+        return pieces
 
     def _quietly(self, block: bytes, *, final: bool = False) -> None:
-        """Gives the framer its context, and counts nothing."""
-        stats, self._origin.stats = self._origin.stats, Stats()
-        self._framer.feed(block, final=final)
-        self._origin.stats = stats
+        """Gives the framer its context, and counts nothing for `status`."""
+        origin = self._origin
+        stats, duplicates, origin.stats, origin.duplicates = origin.stats, origin.duplicates, Stats(), 0
+        self.passed_over += _records_in(self._framer.feed(block, final=final)) + origin.duplicates
+        origin.stats, origin.duplicates = stats, duplicates
+
+    def count(self) -> int:
+        """How many records the file has."""
+        self._skim()
+        return self.passed_over
 
     def trial(self) -> str | None:
         """What is wrong with the file, if anything."""
@@ -144,7 +158,7 @@ class Reading:
 
     def _noted(self, pieces: list[Piece], progress: Progress) -> list[Piece]:
         """Puts down how far these pieces bring the file. Bytes that broke the framing are not part of that."""
-        self.records += sum(piece.count for piece in pieces if piece.is_data)
+        self.records += _records_in(pieces)
         broken = [each.offset for each in pieces if each.reject and each.reject == self._framer.broken]
         self._framed = min([self._framed, *broken])
         end = max(min(self._framer.offset, self._framed), self._hashed)

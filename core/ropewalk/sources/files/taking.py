@@ -77,6 +77,8 @@ class Result:
     """All of this has been said before, so it gets no row and no reject."""
     origin: Origin | None = None
     """With what the framer has learned of the file's node."""
+    duplicates: int = 0
+    """The records in an archive that came before as a whole."""
 
 
 class Taker:
@@ -112,7 +114,14 @@ class Taker:
         rejects = [Piece(b"", reject=str(result.fault))] if result.fault else []
         self.context.stats.count(f"files_{outcome.status}")
         pieces = [*result.pieces, *rejects, Piece.note(FILES, same_as=result.same_as, **row)]
-        return self.context.append(self.format.name, result.origin or self._origin(name), pieces)
+        origin = result.origin or self._origin(name)
+        origin.duplicates += result.duplicates
+        return self.context.append(self.format.name, origin, pieces)
+
+    def count(self, name: str, content: Content, survey: Survey) -> int:
+        """How many records a file has. Nothing of it is stored or remembered."""
+        scratch = replace(self._origin(name), memory=Memory(), stats=Stats())
+        return Reading(self.format, scratch, content, survey).count()
 
     def take(self, arrival: Arrival, content: Content) -> Result:
         """Appends all but the last pieces."""
@@ -151,20 +160,29 @@ class Taker:
             # The format may have something to say of each name, even though the records are not new.
             pieces, outcome = reading.closing_notes() if same_as != arrival.name else [], Outcome("duplicate")
             taken.note_progress(survey.size, bytes.fromhex(survey.sha256))
+            origin.duplicates = reading.passed_over or self.count(arrival.name, content, survey)
         elif longer and trial():
             outcome, same_as = Outcome("failed", f"it is a cut copy of {longer}, which is stored"), longer
+            origin.duplicates = self.count(arrival.name, content, survey)
         elif taken.reason and taken.reason == trial():
             outcome = Outcome("failed", taken.reason)
         else:
+            resumed = any(each["id"] == survey.sha256[:16] for each in relatives)
+
+            def count_known_start() -> None:
+                """In one commit with the first progress, so that a file which is taken up again counts it once."""
+                origin.duplicates += 0 if resumed else reading.passed_over
+                reading.passed_over = 0
 
             def progress(size: int, digest: bytes) -> None:
+                count_known_start()
                 self.contents.note_progress(head, survey, arrival.name, size, digest)
                 taken.note_progress(size, digest)
 
             pieces = reading.store(self.context, progress)
             taken.note_progress(*reading.reached)
             taken.before_zeros = reading.before_zeros or taken.before_zeros
-            resumed = any(each["id"] == survey.sha256[:16] for each in relatives)
+            count_known_start()
             same_as = None if resumed else survey.known_from
             outcome = Outcome("failed" if reading.fault else "completed" if same_as else "stored", reading.fault)
             if not reading.fault:

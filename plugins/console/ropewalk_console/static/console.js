@@ -1,5 +1,6 @@
 // Shows the page that the address names.
 
+import { ledger } from "./ledger.js";
 import { overview } from "./overview.js";
 import { card, get, h, note, storedRows } from "./parts.js";
 import { subscriber } from "./subscriber.js";
@@ -13,7 +14,7 @@ async function tables(main, query) {
   main.append(h("div", { class: "browser" }, h("nav", { class: "card" }, names.map(link)), card(`The latest rows of ${table}`, rows)));
 }
 
-const pages = new Map(Object.entries({ overview, subscriber, tables }));
+const pages = new Map(Object.entries({ overview, ledger, subscriber, tables }));
 let leaving = new AbortController();
 
 async function show() {
