@@ -62,3 +62,8 @@ groups:
         expr: ropewalk_reload_failed == 1
         labels: {severity: warning}
         annotations: {summary: "The configuration on disk is not the one that runs"}
+      - alert: RopewalkNeedsYou
+        expr: ropewalk_health == 2
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "`ropewalk status` lists a critical problem, and what to do about it"}
