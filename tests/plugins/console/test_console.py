@@ -115,7 +115,7 @@ def test_it_points_out_a_failing_sink_and_a_silent_source_and_comes_back(console
 def test_a_port_that_is_taken_leaves_the_old_console_running(console):
     box = console()
     assert "in use" in box.reload(services={"console": {"listen": str(box.address("in"))}})
-    assert "The last reload failed" in wait_until(lambda: problems(box))[0]
+    wait_until(lambda: "The last reload failed" in problems(box)[0])
 
 
 def test_another_address_needs_a_token(appliance, console):
