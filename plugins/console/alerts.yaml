@@ -67,3 +67,8 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations: {summary: "`ropewalk status` lists a critical problem, and what to do about it"}
+      - alert: RopewalkLedgerDoesNotBalance
+        expr: ropewalk_ledger_balanced == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "Records from {{ $labels.source }} to {{ $labels.sink }} are unaccounted for; run ropewalk audit"}
