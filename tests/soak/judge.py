@@ -99,18 +99,26 @@ def against_ledger(site, stored):
     """The ledger must balance, agree with every store, and agree with what the judge has counted by itself."""
     done = site.box.run("audit", "--json", "--verify")
     rows = [json.loads(line) for line in done.stdout.splitlines()]
-    faults = [row for row in rows if row.get("difference") or row.get("balances") is False or row.get("opening")]
+    faults = [row for row in rows if row.get("difference") or row.get("balances") is False]
     lines = some("ledger: lines that are wrong", faults)
-    lines += [f"ledger: audit ended with status {done.returncode} {done.stderr}"] * bool(done.returncode and not faults)
+    if done.returncode and not faults:
+        lines.append(f"ledger: audit ended with status {done.returncode} {done.stderr}")
     journalled = "SELECT source, records - lag(records, 1, 0) OVER (ORDER BY number) AS n FROM seen"
     sums = site.box.query(f"SELECT source, sum(n) AS n FROM ({journalled}) GROUP BY source", path="journal.db")
     rejects = Counter(row["source"] for row in stored.get("rejects", []))
-    found = {(row["source"], row["sink"]): row for row in rows if row["source"]}
     for source, records in ((each["source"], each["n"]) for each in sums if each["source"]):
-        wanted = {"stored": records, "rejected": rejects[source], "filtered": 0, "waiting": 0, "missed": 0}
         for sink in site.box.config["sinks"]:
-            counted = {name: found.get((source, sink), {}).get(name) for name in wanted}
-            lines += [f"ledger: from {source} to {sink} it has {counted}, not {wanted}"] * (counted != wanted)
+            own = [row for row in rows if (row["source"], row["sink"]) == (source, sink)]
+            wanted = {"stored": records, "rejected": rejects[source], "filtered": 0, "waiting": 0, "missed": 0}
+            counted = {name: sum(row[name] for row in own) for name in wanted}
+            # Only a crash while the state directory is full may leave an opening balance, whose rejects are unknown.
+            if any(row["opening"] for row in own):
+                if f"sinks/{sink}/ledger.db: " not in site.box.log:
+                    lines.append(f"ledger: {sink} has an opening balance, although its ledger could be written")
+                for counts in (wanted, counted):
+                    counts["stored"] += counts.pop("rejected")
+            if counted != wanted:
+                lines.append(f"ledger: from {source} to {sink} it has {counted}, not {wanted}")
     return lines
 
 
