@@ -89,7 +89,7 @@ class Site(ExitStack):
             sinks={
                 "db": {"type": "sqlite", "path": str(self.database)},
                 "lake": {"type": "moody", "path": str(self.lake), "roll_age": 2, "stall_timeout": 3},
-                "export": {"type": "jsonl", "path": str(self.sweeper.folders[0]), "roll_age": 2},
+                "export": {"type": "jsonl", "path": str(self.sweeper.folders[0]), "roll_age": 2, "swept": True},
                 "central": {"type": "postgres", "url": self.url},
             },
         )

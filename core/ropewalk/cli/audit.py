@@ -117,6 +117,8 @@ def verdict_text(sink: str, verdict: Verdict) -> Iterator[str]:
         yield f"sink {sink} DIFFERS from the ledger:"
         yield from (f"  {_fault(each)}" for each in verdict.tables if each.difference)
         yield f"  If that was meant, run `ropewalk audit --accept {sink}`."
+        if verdict.can_be_swept:
+            yield "  If your own jobs take its files away, give the sink `swept: true`."
 
 
 def _verdict_rows(sink: str, verdict: Verdict) -> list[Row]:

@@ -137,6 +137,7 @@ class Account:
                     book.db.execute("DELETE FROM planned")
                     book.set_mark("rows_known", False)
             book.db.execute("PRAGMA synchronous = NORMAL")
+            book.reserve_room(self._folder)
             self._planned, self._due = planned_in(book), []
         except BaseException:
             book.close()

@@ -4,15 +4,16 @@ The journal counts what it received, and each sink what became of that. Only `au
 """
 
 import json
+import os
 import re
 import sqlite3
 from collections.abc import Iterable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 
-from ropewalk.ground.storage import connect
+from ropewalk.ground.storage import PAGE_SIZE, connect
 from ropewalk.ground.versions import StoredFormat
 from ropewalk.model.chunks import Chunk
 
@@ -23,6 +24,7 @@ MAX_WITH_ORIGIN = 100_000
 """Rows that name their origin. In older hours, the origins of a source are added up."""
 
 _FORMAT = StoredFormat()
+_LOG_SIZE = 1 << 20
 _CHECK_EVERY = 2000
 """Rows that are written between two looks at `MAX_WITH_ORIGIN`."""
 _WITH_PORT = re.compile(r"(?:([\d.]+)|\[(.+)\]):\d+")
@@ -130,6 +132,13 @@ class Book:
 
     def close(self) -> None:
         self.db.close()
+
+    def reserve_room(self, folder: Path) -> None:
+        """Lets it be written on a full disk: its log gets its full size now, and is used again and again."""
+        self.db.execute(f"PRAGMA wal_autocheckpoint = {_LOG_SIZE * 3 // 4 // PAGE_SIZE}")
+        # Only the log is opened. Closing a descriptor of the database itself would drop SQLite's locks on it.
+        with suppress(OSError), open(f"{(folder / NAME).resolve()}-wal", "r+b") as log:
+            os.posix_fallocate(log.fileno(), 0, _LOG_SIZE)
 
     def mark(self, name: str, default: Any = None) -> Any:
         row = self.db.execute("SELECT value FROM marks WHERE name = ?", (name,)).fetchone()

@@ -117,6 +117,7 @@ class Receipts:
         book = Book.open(self._store.path.parent, RECEIPTS)
         try:
             catch_up(book, self._store, now)
+            book.reserve_room(self._store.path.parent)
             self._number, self.folded = book.mark("duplicates", 0), Position(*book.mark("position"))
             self._newest = self._store.newest()
         except BaseException:

@@ -38,6 +38,7 @@ class Verdict:
     """Why the store was not held against the ledger."""
     failed: bool = False
     """It should have been, and could not be read."""
+    can_be_swept: bool = False
 
     @property
     def is_good(self) -> bool:
@@ -94,7 +95,8 @@ def verify(config: Config, sink: str, *, patience: float = _SECOND_LOOK) -> Verd
     if not (before and after):
         return Verdict(unchecked="the ledger counts the rows that it begins with when the sink next runs")
     tables = sorted({*census, *after.rows})
-    verdict = Verdict([_checked(table, census.get(table, Census(0)), before, after) for table in tables])
+    checks = [_checked(table, census.get(table, Census(0)), before, after) for table in tables]
+    verdict = Verdict(checks, can_be_swept=hasattr(config.sinks[sink].options, "swept"))
     if patience and not verdict.is_good and (before != after or after.planned):
         time.sleep(patience)
         return verify(config, sink, patience=0)
