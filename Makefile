@@ -5,7 +5,7 @@ PACKAGES := $(filter-out %.egg-info/,$(SOURCE))
 DECLARED := setup.py setup.cfg core/setup.cfg $(wildcard plugins/*/setup.cfg)
 PIP_INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 
-.PHONY: install demo run test lint test-install bench bench-ledger bench-lookup bench-steady soak fuzz wheels lock deb test-deb clean
+.PHONY: install demo run test lint test-install bench bench-ledger bench-lookup bench-steady soak soak-year fuzz wheels lock deb test-deb clean
 
 install: .venv/installed
 
@@ -55,6 +55,9 @@ bench-steady: install
 
 soak: install
 	PYTHONPATH=tests $(BIN)/python -m soak.main $(ARGS)
+
+soak-year: install
+	PYTHONPATH=tests $(BIN)/python -m soak.year $(ARGS)
 
 fuzz: install
 	$(PIP_INSTALL) atheris
