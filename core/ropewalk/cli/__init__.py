@@ -61,14 +61,16 @@ def run(config: Path, state_dir: Path | None) -> None:
 
 @cli.command()
 @_configured
-def check(config: Path, state_dir: Path | None) -> None:
+@click.option("--before-start", is_flag=True, help="Fail only for what keeps the daemon from starting.")
+def check(config: Path, state_dir: Path | None, before_start: bool) -> None:
     """Validate the configuration and the files that it names.
 
-    The status is 2 if the daemon could not start. What would fail later, or never collect, is a warning.
+    The status is 2 if the daemon could not start, or a store's `keep` could mean two things. What would fail later,
+    or never collect, is a warning.
     """
     from ropewalk.cli.check import check_configuration
 
-    check_configuration(config, state_dir)
+    check_configuration(config, state_dir, before_start=before_start)
 
 
 @cli.command()

@@ -15,24 +15,38 @@ from ropewalk.ground import logs
 from ropewalk.ground.access import unwritable
 from ropewalk.ground.concerns import Concern
 from ropewalk.ground.errors import RopewalkError, explain
+from ropewalk.ground.retention import Retention, UnclearAge
 from ropewalk.ground.wording import counted
 
 _PATIENCE = 10
 """Seconds for a look at one part's folders. systemd runs this before each start, which a dead mount must not stop."""
 
 
-def check_configuration(path: Path, state_dir: Path | None) -> None:
+def check_configuration(path: Path, state_dir: Path | None, *, before_start: bool = False) -> None:
     logs.set_up(stamped=False)
     config = Config.load(path, state_dir)
     config.load_formats()
     config.refuse_what_cannot_start()
     concerns = [*config.concerns, *_as_the_daemon(config), *foreseen(config)]
-    click.echo(f"{path} is valid" + f", with {counted(len(concerns), 'warning')}" * bool(concerns))
+    # An operator's own unit may run `check` with no flag, and an upgrade must not stop that collector.
+    is_refused = _has_unclear_keep(config) and not (before_start or os.getenv("SYSTEMD_EXEC_PID") == str(os.getpid()))
+    click.echo(
+        f"{path} {'was read' if is_refused else 'is valid'}"
+        + f", with {counted(len(concerns), 'warning')}" * bool(concerns)
+    )
     for kind, entries in (("source", config.sources), ("sink", config.sinks)):
         for name, entry in entries.items():
             click.echo(f"  {kind} {name}: {entry.type.name}")
     for each in concerns:
         click.echo(f"warning: {logs.printable(each.text)}\n  {logs.printable(each.advice)}")
+    if is_refused:
+        raise RopewalkError("a `keep` could mean two things. The collector starts with it, but deletes nothing there")
+
+
+def _has_unclear_keep(config: Config) -> bool:
+    options = [*(sink.options for sink in config.sinks.values()), *(each.options for each in config.sources.values())]
+    stores = [each for each in options if isinstance(each, Retention)]
+    return any(isinstance(age, UnclearAge) for store in stores for age in store.keep.values())
 
 
 def foreseen(config: Config) -> Iterator[Concern]:

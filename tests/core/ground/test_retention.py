@@ -1,6 +1,7 @@
 import pytest
 from pydantic import ValidationError
 
+from helpers.commands import ropewalk
 from ropewalk.api import Retention, RetentionClock
 from ropewalk.config.model import Config, RejectOptions
 from ropewalk.testing import ManualClock
@@ -101,3 +102,10 @@ def test_the_journal_and_the_rejects_go_by_the_longer_reading(tmp_path):
         "`journal.keep: 30` could mean 30 seconds or 30 days, so the longer is used.",
         "`rejects.keep: 6M` could mean 6 minutes or 6 months, so the longer is used.",
     ]
+
+
+@pytest.mark.parametrize(("flags", "status"), [([], 2), (["--before-start"], 0)])
+def test_check_refuses_an_unclear_keep_but_does_not_stop_a_start(tmp_path, flags, status):
+    (path := tmp_path / "ropewalk.yaml").write_text("plugins: [sqlite]\nsinks: {db: {type: sqlite, keep: 6M}}")
+    done = ropewalk("check", "-c", path, "--state-dir", tmp_path, *flags)
+    assert (done.returncode, "6 minutes or 6 months" in done.stdout) == (status, True)
