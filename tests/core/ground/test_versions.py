@@ -121,7 +121,7 @@ def test_sinks_from_a_later_release_wait_and_are_unchanged(appliance):
     send(box, "a")
     box.settle()
     box.stop()
-    (columns,) = box.state_dir.rglob("*columns*.json")
+    (columns,) = box.state_dir.rglob("columns/*.json")
     columns.write_text(sealed(99, {}))
     change(box.state_dir / "records.db", "UPDATE _ropewalk_format SET version = 99")
     change(box.state_dir / "sinks/held/state.db", "PRAGMA user_version = 99")
