@@ -1,5 +1,7 @@
 """The `ropewalk` command. Each subcommand imports what it needs when it runs, so that `--help` is quick."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Callable
@@ -340,6 +342,8 @@ def main() -> None:
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     # Likewise for a worker's two threads, of which one frees what the other has got.
     os.environ.setdefault("MALLOC_ARENA_MAX", "1")
+    # Python's last search for garbage takes a sixth of a short command's time, and frees only what the exit frees too.
+    atexit.register(gc.freeze)
     try:
         cli(prog_name="ropewalk")
     except RopewalkError as error:

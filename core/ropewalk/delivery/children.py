@@ -1,5 +1,7 @@
 """The daemon's own processes, from both ends. Each reads one line of orders, and reports on its standard output."""
 
+import atexit
+import gc
 import json
 import os
 import signal
@@ -48,6 +50,8 @@ class Parent:
         os.dup2(2, 1)
         # The daemon learns of our end from this pipe, so a process that a plugin forks must not keep it open.
         os.register_at_fork(after_in_child=lambda: os.dup2(2, self._reports, inheritable=False))
+        # The exit need not wait for a last search for garbage.
+        atexit.register(gc.freeze)
         logs.set_up()
         line = sys.stdin.buffer.readline()
         if not line.endswith(b"\n"):

@@ -208,7 +208,7 @@ def _ipv4_text(matrix: Bytes) -> pa.Array:
 @cache
 def _ipv6_tables() -> tuple[Bytes, Bytes]:
     """The text of every 16-bit group, and for each pattern of zero groups the characters that stay."""
-    groups = np.frombuffer(b"".join((b"%x:" % group).rjust(5, b"\0") for group in range(65536)), np.uint8)
+    groups = np.frombuffer((b"%4x:" * 65536 % tuple(range(65536))).replace(b" ", b"\0"), np.uint8)
     keep = np.zeros((256, 41), np.uint8)
     for pattern in range(256):
         keep[pattern, 1:40] = 1
