@@ -30,7 +30,7 @@ run: .venv/runnable
 	$(BIN)/ropewalk run -c etc/ropewalk.yaml --state-dir var
 
 test: install
-	$(BIN)/pytest -n 3 $(ARGS)
+	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .
@@ -39,7 +39,7 @@ lint: install
 	$(BIN)/lint-imports
 
 test-install: install
-	$(BIN)/tox -e wheel,git,parts,lowest
+	$(BIN)/tox -e wheel,git,parts,lowest $(ARGS)
 
 bench: install
 	PYTHONPATH=tests $(BIN)/python bench/run.py $(ARGS)
