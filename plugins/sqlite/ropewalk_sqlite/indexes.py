@@ -23,24 +23,24 @@ def rows_about(db: sqlite3.Connection, table: str) -> int:
     return 0 if first is None else int(last - first + 1)
 
 
-def _named(index: Index, columns: Sequence[str]) -> tuple[str, str]:
+def _named(db: sqlite3.Connection, index: Index, columns: Sequence[str]) -> tuple[str, str]:
     terms = ", ".join(quoted(term) if term in columns else term for term in index.terms)
     definition = f"({terms}) WHERE {index.where}" if index.where else f"({terms})"
     plain = not index.where and set(index.terms) <= set(columns)
     name = f"{_OURS}{index.table}:" + ("+".join(index.terms) if plain else f"{zlib.crc32(definition.encode()):08x}")
-    return name, definition
+    return _name_on(db, index.table, name), definition
 
 
 def room_needed(db: sqlite3.Connection, index: Index, columns: Sequence[str]) -> int:
     """Bytes, for the index itself, for its copy in the log, and for sorting. An index that exists needs none."""
-    if db.execute("SELECT 1 FROM sqlite_master WHERE name = ?", _named(index, columns)[:1]).fetchone():
+    if db.execute("SELECT 1 FROM sqlite_master WHERE name = ?", _named(db, index, columns)[:1]).fetchone():
         return 0
     return 3 * _TERM_SIZE * len(index.terms) * rows_about(db, index.table)
 
 
 def make_index(db: sqlite3.Connection, index: Index, columns: Sequence[str]) -> str:
     """Returns its name, which changes with its definition. `columns` are the table's."""
-    name, definition = _named(index, columns)
+    name, definition = _named(db, index, columns)
     try:
         db.execute(f"CREATE INDEX IF NOT EXISTS {quoted(name)} ON {quoted(index.table)} {definition}")
     except sqlite3.OperationalError as error:
