@@ -33,6 +33,6 @@ def after_restore(state_dir: Path, sink: str, cursor: Cursor) -> tuple[Cursor, R
     (folder / JUST_RESTORED).unlink(missing_ok=True)
     if gaps and note.exists():
         values = unsealed(note.read_bytes(), _FORMAT, note) or {"since": gaps[-1].restored}
-        if time.time() < values["since"] + _WATCHED_FOR:
-            return cursor, Resends(cursor.journal, [(each.first, each.end) for each in gaps])
+        if time.time() < (until := values["since"] + _WATCHED_FOR):
+            return cursor, Resends(cursor.journal, [(each.first, each.end) for each in gaps], until)
     return cursor, None

@@ -108,6 +108,8 @@ class Outlet:
         if self.sink.takes_chunks:
             self.sink.write_chunks(chunks, cursor.text())
             return
+        if self.sink.resends and time.time() >= self.sink.resends.until:
+            self.sink.resends = None
         ids = [chunk.id for chunk in chunks]
         try:
             self.sink.write(batches, cursor.text())

@@ -6,6 +6,7 @@ known by that. Any other gets a new id, and is known only by its content: each n
 row that is equal in all other columns. So equal twins stay two, and a row that is never resent stays.
 """
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -45,8 +46,10 @@ def _literal(text: str) -> str:
 class Resends:
     """What a sink is given as `Sink.resends` while it is ahead of the backup that the collector was restored from."""
 
-    def __init__(self, journal: str, lost: Sequence[tuple[int, int]]) -> None:
+    def __init__(self, journal: str, lost: Sequence[tuple[int, int]], until: float = math.inf) -> None:
         """`lost` has the first number of each stretch of lost chunks, and the first number after it."""
+        self.until = until
+        """The time at which the core takes it away from the sink."""
         self._journal = journal[-15:]
         self._lost = " OR ".join(f"({self._chunks(first, end)})" for first, end in lost)
         self._first_new = self._id(max(end for _, end in lost))

@@ -2,6 +2,7 @@
 
 import shutil
 import sqlite3
+import time
 from contextlib import closing
 
 import pytest
@@ -13,6 +14,7 @@ from ropewalk.delivery.courier import Courier
 from ropewalk.journal import book
 from ropewalk.journal.book import HOUR
 from ropewalk.journal.rescue import rescue
+from ropewalk.journal.restores import leave_gap
 from ropewalk.journal.store import Store
 from ropewalk.ledger.reading import totals
 from ropewalk.ledger.verifying import TableCheck, accept, verify
@@ -300,3 +302,26 @@ def test_old_origins_are_added_up_and_a_late_replay_still_balances(desk, monkeyp
         (None, 8, True),
         *((f"file{number:02}", 1, True) for number in range(8, 12)),
     ]
+
+
+def test_a_sink_that_stays_open_stops_looking_for_resends_after_30_days(desk, monkeypatch):
+    now, looked, write = time.time(), [], SqliteSink.write
+
+    def watched(sink, *args):
+        looked.append(bool(sink.resends))
+        write(sink, *args)
+
+    desk.deliver()
+    leave_gap(desk.state_dir, now, now)
+    desk.crash()
+    # A note that cannot be read counts from the restore.
+    (desk.state_dir / "sinks/db/ahead.json").write_text("noise")
+    monkeypatch.setattr(SqliteSink, "write", watched)
+    with closing(Courier(desk.config, "db")) as courier:
+        for days in (29, 31):
+            monkeypatch.setattr(time, "time", lambda days=days: now + days * 86400)
+            desk.receive("a")
+            while courier.work():
+                pass
+            assert set(looked) == {days < 30}
+            looked.clear()
