@@ -13,6 +13,8 @@ from ropewalk_sqlite.room import Reserve, Room, is_full
 from ropewalk_sqlite.schema import Schema
 
 _MEASURE_OTHERS_EVERY = 600
+_UNMEASURED = 0.01
+"""The share of `max_size` by which the file may grow before the tables of others are measured again."""
 _WINDOW = 8000
 """Rows that one step looks through where there is no index."""
 _FILLED = 0.95
@@ -37,6 +39,8 @@ class SqlitePruner(Pruner):
         """For a table with no index, the rowid at which the search goes on."""
         self._step = self.most_rows
         self._of_others, self._measure_at = 0, -math.inf
+        self._least_used = 0
+        """The file's smallest size since the tables of others were measured."""
         self._is_over = False
 
     @contextmanager
@@ -110,9 +114,13 @@ class SqlitePruner(Pruner):
 
     def excess(self, limit: int) -> int:
         with self._faults():
-            if (used := self.room.used) > limit and self.clock.monotonic() >= self._measure_at:
+            used = self.room.used
+            self._least_used = min(self._least_used, used)
+            # Growth may be another table's, for which no row of ours must go.
+            has_grown = used > self._least_used + _UNMEASURED * limit
+            if used > _FILLED * limit and (has_grown or self.clock.monotonic() >= self._measure_at):
                 self._measure_at = self.clock.monotonic() + _MEASURE_OTHERS_EVERY
-                self._of_others = self.room.of_others()
+                self._of_others, self._least_used = self.room.of_others(), used
             used -= self._of_others
             self._is_over = used > (_FILLED * limit if self._is_over else limit)
             if not self._is_over:

@@ -128,6 +128,15 @@ def test_max_size_takes_the_oldest_of_all_tables_and_counts_only_our_own(store):
     assert [sum(each) for each in store.made().census().values()] == [6000, 6000]
 
 
+def test_a_table_of_yours_that_grows_between_two_rounds_costs_no_row(store):
+    store.open(max_size="3MiB").sql("CREATE TABLE mine AS SELECT zeroblob(4000000)")
+    store.write(2000, 1)
+    store.prune()
+    store.sql("INSERT INTO mine SELECT zeroblob(8000000)")
+    store.prune()
+    assert (store.count(), store.counters) == (2000, {})
+
+
 def test_a_max_size_that_empty_tables_exceed_is_a_complaint(store):
     store.open(max_size="64KiB").write(500, 1)
     store.prune()
